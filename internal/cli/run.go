@@ -9,14 +9,11 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
-	"github.com/keyvalet/keyvalet/internal/app"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 )
@@ -40,9 +37,15 @@ func (c *cli) runCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			child.Env = childEnvironment(s.Minted, keep)
+			env, cleanup, err := childEnvironment(s.Minted, keep)
+			if err != nil {
+				s.end(cmd.Context())
+				return err
+			}
+			child.Env = env
 			child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
 			exit, err := supervise(child)
+			cleanup()
 			used, known := s.end(cmd.Context())
 			if err != nil {
 				return cannotRun(err)
@@ -83,21 +86,6 @@ func cannotRun(err error) error {
 		return exitStatus(127)
 	}
 	return exitStatus(126)
-}
-
-func childEnvironment(m operator.Minted, keep []string) []string {
-	among := func(names []string, name string) bool {
-		return slices.ContainsFunc(names, func(n string) bool { return strings.EqualFold(n, name) })
-	}
-	own := app.SecretVariables()
-	env := slices.DeleteFunc(os.Environ(), func(pair string) bool {
-		name, _, _ := strings.Cut(pair, "=")
-		return among(own, name) || among(m.Unset, name) && !among(keep, name)
-	})
-	for name, value := range m.Env {
-		env = append(env, name+"="+value) // exec keeps the last of two
-	}
-	return env
 }
 
 // session is a grant that lives as long as this process keeps a request open, so it ends even if the process is killed.
