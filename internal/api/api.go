@@ -93,9 +93,19 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer h.ended.Add(1)
 	header := w.Header()
 	header[wire.RequestIDHeader] = []string{h.NewRequestID()}
+	if tunnel := proxy.TunnelOf(r); tunnel != nil { // its CONNECT was checked, and it has the upstream's origin
+		paced, r := pace(w, r, h.ClientTimeout)
+		defer paced.finish()
+		h.Doors.Tunnelled(paced, r, tunnel)
+		return
+	}
 	header["Content-Security-Policy"], header["X-Content-Type-Options"] = sandboxed, noSniff
 
 	peer, err := h.identify(r)
+	if err == nil && r.Method == http.MethodConnect {
+		h.Doors.Connect(w, r)
+		return
+	}
 	paced, r := pace(w, r.WithContext(wire.WithPeer(r.Context(), peer)), h.ClientTimeout)
 	defer paced.finish()
 	switch {

@@ -59,7 +59,7 @@ func (h *Handler) identify(r *http.Request) (wire.Peer, error) {
 	// A web page can point its own name at this address, but cannot change the Host that it sends.
 	// Load balancers probe by address, and the probes tell nothing.
 	name := (&url.URL{Host: r.Host}).Hostname()
-	if !IsLoopback(name) && !strings.EqualFold(name, h.PublicURL.Hostname()) && r.RequestURI != "/healthz" && r.RequestURI != "/readyz" {
+	if r.Method != http.MethodConnect && !IsLoopback(name) && !strings.EqualFold(name, h.PublicURL.Hostname()) && r.RequestURI != "/healthz" && r.RequestURI != "/readyz" {
 		return wire.Peer{}, fault.Policy("the request's Host is not this broker's").Try("use localhost, or start the broker with that name in --public-url")
 	}
 	return wire.Peer{Local: peer.IsLoopback() && !h.trusted(peer) && forwarded == nil && r.Header["Forwarded"] == nil, Address: client.String(), Scheme: scheme}, nil

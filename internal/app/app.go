@@ -87,7 +87,7 @@ func Serve(ctx context.Context, s *Settings) error {
 		credentials, capabilities := vault.New(db, a.keys, a.log, inject.Check), catalog.New(db, a.keys, a.log)
 		a.broker = broker.New(broker.Config{
 			Grants: grant.New(db, a.keys, a.log, credentials, capabilities), Vault: credentials, Catalog: capabilities, Log: a.log,
-			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout,
+			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})
 		defer a.broker.Egress.Close()
 		a.people = people.New(db, a.keys, a.log, a.broker.Grants)

@@ -67,6 +67,7 @@ func (s *Settings) parse() (*config, error) {
 	c.tokenTTL = time.Duration(seconds) * time.Second
 	for name, d := range map[string]time.Duration{
 		"upstream-timeout": s.UpstreamTimeout, "connect-timeout": s.ConnectTimeout, "client-timeout": s.ClientTimeout, "shutdown-timeout": s.ShutdownTimeout,
+		"ask-timeout": s.AskTimeout,
 	} {
 		c.require(d > 0, name, "it takes a duration above zero, such as 30s")
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/console"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	"github.com/keyvalet/keyvalet/internal/ca"
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/oauth"
 )
@@ -30,10 +31,14 @@ func (a *app) handler() (*api.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
+	authority, err := ca.New(a.keys.Derive("interception CA"))
+	if err != nil {
+		return nil, err
+	}
 	b, links := a.broker, a.linkURL()
 	a.consent = consent.New(consent.Config{DB: a.db, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
-		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, System: a,
+		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, System: a, CA: authority.PEM(),
 		Logins: &oauth.Logins{Vault: b.Vault, Egress: b.Egress},
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
@@ -42,7 +47,7 @@ func (a *app) handler() (*api.Handler, error) {
 	login.Start = pages.StartSession
 	asking := &consentapi.API{Consent: a.consent, Owner: managing.Authenticate, LinkURL: links.String()}
 	return api.New(api.Config{
-		Doors: proxy.Doors{Broker: b, Consent: a.consent}, Operator: managing,
+		Doors: proxy.Doors{Broker: b, Consent: a.consent, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}, Operator: managing,
 		Others: []interface{ Mount(*http.ServeMux) }{asking, login, pages}, Home: pages.Home,
 		Ready: a.db.Ping, NewRequestID: a.log.NewRequestID,
 		PublicURL: a.publicURL, AllowRemote: a.AllowRemote, TrustedProxies: a.proxies, ClientTimeout: a.ClientTimeout,

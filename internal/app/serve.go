@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api"
+	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	"github.com/keyvalet/keyvalet/internal/identity"
 )
 
@@ -74,10 +75,11 @@ func (a *app) serve(ctx context.Context) error {
 	defer os.Remove(Folder(a.DataDir).path(socketName))
 	server := &http.Server{
 		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: min(headerTimeout, a.ClientTimeout), IdleTimeout: idleTimeout,
+		ConnContext: proxy.MarkTunnel,
 	}
 	var running sync.WaitGroup
-	failed := make(chan error, 2)
-	for _, l := range []net.Listener{port, socket} {
+	failed := make(chan error, 3)
+	for _, l := range []net.Listener{port, socket, handler.Doors.Tunnels} {
 		running.Go(func() {
 			defer a.stop()
 			if err := server.Serve(l); !errors.Is(err, http.ErrServerClosed) {

@@ -38,7 +38,7 @@ type Settings struct {
 	GitHubClientID               string
 	LoginDomains                 []string
 
-	UpstreamTimeout, ConnectTimeout, ClientTimeout, ShutdownTimeout time.Duration
+	UpstreamTimeout, ConnectTimeout, ClientTimeout, ShutdownTimeout, AskTimeout time.Duration
 	// OnDemand, if not zero, is how long a broker that a command started may be idle before it exits.
 	OnDemand time.Duration
 
@@ -70,6 +70,7 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	f.DurationVar(&s.ConnectTimeout, "connect-timeout", 10*time.Second, "how long connecting to an upstream may take")
 	f.DurationVar(&s.ClientTimeout, "client-timeout", time.Minute, "how long a client may stall while it sends or receives")
 	f.DurationVar(&s.ShutdownTimeout, "shutdown-timeout", 30*time.Second, "how long calls under way may take to finish at a stop")
+	f.DurationVar(&s.AskTimeout, "ask-timeout", 5*time.Minute, "how long a call under --ask waits for its owner")
 	f.DurationVar(&s.OnDemand, "on-demand", 0, "exit after this long with no request and no live grant")
 	s.flags = f
 	return f

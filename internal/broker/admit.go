@@ -20,7 +20,7 @@ func (f *flight) admit() error {
 	}
 	for _, step := range [...]func() error{
 		f.readSmallBody, f.parseTarget, f.resolve, f.loadInjector, f.chooseHost,
-		f.checkHeaders, f.checkQuery, f.checkPath, f.checkAddress, f.openUpload, f.limitBody, f.checkCost, f.readForSigning,
+		f.checkHeaders, f.checkQuery, f.checkPath, f.checkAddress, f.openUpload, f.limitBody, f.checkCost, f.readForSigning, f.hold,
 	} {
 		if err := step(); err != nil {
 			return err

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"net/http"
@@ -16,7 +17,7 @@ func (f *flight) answer(resp *http.Response) (*Answer, error) {
 	switch limit := policy.MaxResponseBodyBytes; {
 	case resp.StatusCode < http.StatusOK:
 		err = fault.New(fault.UpstreamUnreachable, "%s switched protocols unasked", f.host).Try("check the path")
-	case err != nil:
+	case err != nil || cmp.Or(h.Get("Grpc-Encoding"), "identity") != "identity":
 		err = fault.New(fault.UpstreamUnreachable, "%s compressed its answer in a way that cannot be scrubbed", f.host).Try("send Accept-Encoding: identity")
 	case limit != nil && resp.ContentLength > *limit && f.call.Method != http.MethodHead:
 		err = f.overLimit("response", *limit)
@@ -32,10 +33,9 @@ func (f *flight) answer(resp *http.Response) (*Answer, error) {
 		dropDigests(h)
 	}
 	body = f.filter(body, func(scrubbed io.Reader) io.Reader { return f.bill.watch(resp.StatusCode, h, scrubbed) })
-	return &Answer{
-		Origin: f.scheme + "://" + f.host, Status: resp.StatusCode, Header: f.cleanHeader(h),
-		Body: &answerBody{f: f, source: body, Closer: resp.Body, sized: resp.ContentLength >= 0},
-	}, nil
+	answer := &Answer{Origin: f.scheme + "://" + f.host, Status: resp.StatusCode, Header: f.cleanHeader(h)}
+	answer.Body = &answerBody{f: f, source: body, Closer: resp.Body, sized: resp.ContentLength >= 0, from: resp, to: answer}
+	return answer, nil
 }
 
 // dropDigests removes what describes the bytes as the upstream sent them.
@@ -105,6 +105,8 @@ type answerBody struct {
 	// sized is set if the length was declared, and ended once Read has failed or finished.
 	sized bool
 	ended error
+	from  *http.Response
+	to    *Answer
 }
 
 func (b *answerBody) Read(p []byte) (n int, _ error) {
@@ -113,6 +115,9 @@ func (b *answerBody) Read(p []byte) (n int, _ error) {
 	}
 	// An upstream may answer our hanging up by ending its stream in good order. It was cut all the same.
 	if n, b.ended = b.source.Read(p); errors.Is(b.ended, io.EOF) && (b.sized || b.f.ctx.Err() == nil) {
+		if len(b.from.Trailer) > 0 {
+			b.to.Trailer = b.f.cleanHeader(b.from.Trailer)
+		}
 		b.f.settle(nil)
 	} else if b.ended != nil {
 		b.ended = b.f.explain(b.ended)

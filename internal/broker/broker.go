@@ -30,7 +30,9 @@ type Call struct {
 	Door string
 	// Either may be empty, and is then inferred from the other.
 	Capability, Credential string
-	Method                 string
+	// Host is set by a tunnel, and then chooses the credential. Whatever key the caller sent is a placeholder.
+	Host   string
+	Method string
 	// Target is the path and query as the caller wrote them.
 	Target string
 	// Header no longer holds the caller's token. The pipeline changes it.
@@ -58,6 +60,8 @@ type Answer struct {
 	Status int
 	Header http.Header
 	Body   io.ReadCloser
+	// Trailer is filled once Body has ended.
+	Trailer http.Header
 	// Socket takes Body's place if the upstream opened a WebSocket.
 	Socket *Socket
 }
@@ -73,6 +77,8 @@ type Config struct {
 	Files   Files
 	// UpstreamTimeout is how long a call may pass with no byte moving either way.
 	UpstreamTimeout time.Duration
+	// AskTimeout is how long a held call waits for its owner.
+	AskTimeout time.Duration
 }
 
 // Broker runs the pipeline.

@@ -86,7 +86,13 @@ func (f *flight) checkHeaders() error {
 		switch folded := foldName(name); {
 		case folded == "cookie" && f.call.Transparent:
 			delete(h, name)
+		case name == "Te" && slices.Equal(values, []string{"trailers"}): // gRPC servers insist on it
+		case name == "Grpc-Accept-Encoding": // compressed messages could not be scrubbed
+			delete(h, name)
 		case slices.Contains(authHeaders, folded) || slices.Contains(f.injector.needs.Headers, folded):
+			if delete(h, name); f.call.Host != "" {
+				continue
+			}
 			return fault.Policy("the header %s carries auth, which is the broker's to set", folded).Try("leave it out; send only the proxy token, once")
 		case slices.Contains(overrideHeaders, folded):
 			return fault.Policy("the header %s would override the method or path that was checked", folded).Try("leave it out, and use the real method and path")

@@ -28,7 +28,7 @@ func recordable(text string, limit int) string { return fault.Clip(grant.Redact(
 func (f *flight) callEntry() audit.Entry {
 	e := f.entry(audit.EventCall)
 	path, _, _ := strings.Cut(f.call.Target, "?")
-	e.Door, e.Host, e.Context, e.Files = f.call.Door, f.host, f.pass.Grant.Context, f.files
+	e.Door, e.Host, e.Context, e.Files = f.call.Door, cmp.Or(f.host, recordable(f.call.Host, 260)), f.pass.Grant.Context, f.files
 	e.Method, e.Path = recordable(f.call.Method, 20), recordable(path, catalog.MaxPathBytes)
 	e.Capability, e.Credential = recordable(f.call.Capability, 130), cmp.Or(e.Credential, recordable(f.call.Credential, 64))
 	if f.capability != nil {
@@ -42,7 +42,7 @@ func (f *flight) callEntry() audit.Entry {
 func (f *flight) record(e audit.Entry, b *bill, refusal error) error {
 	ledger := f.broker.Grants.Ledger
 	err := f.broker.Log.Commit(func(tx *audit.Tx) (err error) {
-		if e.Decision = audit.Allowed; refusal == nil {
+		if e.Decision = audit.Allowed; refusal == nil && b != nil {
 			if refusal, err = f.reserve(tx, b); err != nil {
 				return err
 			}
@@ -53,7 +53,7 @@ func (f *flight) record(e audit.Entry, b *bill, refusal error) error {
 			e.Decision, refusal = audit.Refused, &told
 			e.Fail(refusal)
 			ledger.Refuse(tx, f.pass.Grant)
-		} else {
+		} else if b != nil {
 			e.Held = b.hold.Amount
 		}
 		return tx.Append(e)

@@ -14,6 +14,11 @@ func (f *flight) resolve() error {
 	b, g, call := f.broker, f.pass.Grant, f.call
 	var candidates []*catalog.Capability
 	var err error
+	if call.Host != "" {
+		if err := f.chooseAccount(); err != nil {
+			return err
+		}
+	}
 	if call.Capability != "" {
 		candidates, err = f.catalog.Named(f.ctx, call.Capability)
 	} else if f.credential, err = b.Vault.Get(f.ctx, g.Owner, call.Credential); err == nil {
@@ -23,6 +28,9 @@ func (f *flight) resolve() error {
 	}
 	if err != nil {
 		return err
+	}
+	if call.Host != "" {
+		candidates = slices.DeleteFunc(slices.Clone(candidates), func(c *catalog.Capability) bool { return !c.MayGoTo(call.Host) })
 	}
 	if call.Service != "" {
 		candidates = slices.DeleteFunc(slices.Clone(candidates), func(c *catalog.Capability) bool {
@@ -55,7 +63,7 @@ func (f *flight) resolve() error {
 func (f *flight) pin() (string, error) {
 	var pins []string
 	for _, p := range f.pass.Grant.Permits {
-		if p.Capability == f.capability.ID && p.Credential != "" {
+		if p.Capability == f.capability.ID && p.Credential != "" && p.Live() && !slices.Contains(pins, p.Credential) {
 			pins = append(pins, p.Credential)
 		}
 	}
@@ -87,7 +95,7 @@ func (f *flight) explainRefusal(candidates, granted []*catalog.Capability) error
 		refusal = fault.Policy("%s does not cover %s; it allows %s", call.Capability, what, describe(granted[0]))
 	}
 	needed := catalog.Best(candidates, call.Method, f.path)
-	if needed == nil && call.Service == "" {
+	if needed == nil && call.Service == "" && call.Host == "" {
 		needed = catalog.Best(all, call.Method, f.path)
 	}
 	withVersion, _ := catalog.ParsePath("/v1" + f.path.Raw) // one that does not parse matches nothing
@@ -106,7 +114,11 @@ func (f *flight) explainRefusal(candidates, granted []*catalog.Capability) error
 			Try("use the token's own credential, or get one for this: keyvalet token mint -c %s --credential %s", needed.ID, call.Credential)
 	}
 	f.capability = needed
-	return refusal.Try("it needs %s: add `-c %s` to `keyvalet run`, or: keyvalet token mint -c %s", needed.ID, needed.ID, needed.ID)
+	asking := ""
+	if g.Minted() {
+		asking = `ask the owner with POST $AIVAULT_BASE_URL/aivault/access-requests {"capabilities": ["` + needed.ID + `"], "reason": "…"} and this token, or `
+	}
+	return refusal.Try("it needs %s: %sadd `-c %s` to `keyvalet run`, or: keyvalet token mint -c %s", needed.ID, asking, needed.ID, needed.ID)
 }
 
 func describe(c *catalog.Capability) string {
@@ -127,6 +139,12 @@ func (f *flight) chooseHost() error {
 	hosts := []string{wanted}
 	if strings.HasPrefix(wanted, "*") {
 		hosts = c.Hosts
+	}
+	if tunnel := f.call.Host; tunnel != "" {
+		if !slices.Contains(hosts, tunnel) {
+			return fault.Policy("with the credential %q, %s goes to %s and not to %s", c.ID, f.capability.ID, strings.Join(hosts, ", "), tunnel).Try("use that host, or that region")
+		}
+		hosts = []string{tunnel}
 	}
 	for _, host := range hosts {
 		if !strings.HasPrefix(host, "*") && catalog.HostMatches(wanted, host) && c.Reaches(host) {

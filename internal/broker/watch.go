@@ -72,7 +72,7 @@ func (f *flight) inspect() {
 // It returns the pass and the credential as they are now.
 func (f *flight) recheck() (pass grant.Pass, c *vault.Credential, err error) {
 	pass, err = f.broker.Grants.Check(f.ctx, f.pass.TokenID)
-	if err != nil {
+	if err != nil || f.credential == nil { // a plain tunnel has only its token
 		return pass, c, err
 	}
 	c, err = f.broker.Vault.Get(f.ctx, f.credential.Owner, f.credential.ID)
@@ -84,6 +84,9 @@ func (f *flight) recheck() (pass grant.Pass, c *vault.Credential, err error) {
 		return pass, c, err
 	}
 	now := named[0]
+	if !pass.Grant.Allows(now.ID, now.Provider, c.ID) {
+		return pass, c, fault.Policy("the time for which %s was allowed is over", now.ID).Try("ask the owner again")
+	}
 	if !c.Reaches(f.host) || now != f.capability && (now.Host() != f.capability.Host() || catalog.Best(named, f.call.Method, f.path) == nil) {
 		return pass, c, fault.Policy("the capability or the credential changed, and no longer covers the call").Try("see: keyvalet capability show %s", now.ID)
 	}

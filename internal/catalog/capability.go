@@ -74,6 +74,17 @@ func CheckName(what, name string) error {
 // Host returns the capability's one host.
 func (c *Capability) Host() string { return c.Allow.Hosts[0] }
 
+// MayGoTo reports whether the capability's host is this one, for some credential.
+func (c *Capability) MayGoTo(host string) bool {
+	before, after, regional := strings.Cut(c.Host(), RegionMark)
+	if !regional {
+		return HostMatches(before, host)
+	}
+	region, ok := strings.CutSuffix(host, after)
+	region, begins := strings.CutPrefix(region, before)
+	return ok && begins && region != "" && !strings.Contains(region, ".")
+}
+
 // Title names the capability apart from any other person's with the same id.
 func (c *Capability) Title() string {
 	if c.person == "" {

@@ -41,9 +41,9 @@ func Main(args []string) int {
 	if status, ok := errors.AsType[exitStatus](err); ok || err == nil {
 		return int(status)
 	}
-	fmt.Fprintln(os.Stderr, "keyvalet:", printableLines(err.Error()))
+	fmt.Fprintln(os.Stderr, "keyvalet:", fault.PrintableLines(err.Error()))
 	if f, ok := errors.AsType[*fault.Error](err); ok && f.Hint != "" {
-		fmt.Fprintln(os.Stderr, "hint:", printable(f.Hint))
+		fmt.Fprintln(os.Stderr, "hint:", fault.Printable(f.Hint))
 	}
 	if _, wrong := errors.AsType[usageError](err); wrong || !c.began {
 		fmt.Fprintf(os.Stderr, "hint: see `%s --help`\n", cmd.CommandPath())

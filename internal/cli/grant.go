@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 )
 
@@ -22,8 +23,13 @@ func scopes(g grant.View) (names []string) {
 	if g.App != nil {
 		return []string{fmt.Sprintf("%q: %s %s", g.App.Name, g.App.Scope.Provider, joined(g.App.Scope.Capabilities))}
 	}
+	if g.Ask != nil && g.Ask.Call != nil {
+		return []string{g.Ask.Call.Method + " " + g.Ask.Call.Host + fault.Clip(g.Ask.Call.Path, 80)}
+	}
 	for _, p := range g.Permits {
-		names = append(names, p.Capability+when(p.Credential != "" && p.Credential != p.Provider, " ("+p.Credential+")"))
+		if p.Live() || g.Ask != nil {
+			names = append(names, p.Capability+when(p.Credential != "" && p.Credential != p.Provider, " ("+p.Credential+")")+when(p.Ask, " (asks)"))
+		}
 	}
 	return names
 }
@@ -56,6 +62,13 @@ func (c *cli) grantList() *cobra.Command {
 func printGrant(g grant.View) {
 	if app := g.App; app != nil {
 		fields("App (its own claim)", app.Name+", "+app.URL, "Its reason", app.Reason, "Asked from", strings.TrimSpace(app.Origin+" "+app.Address))
+	}
+	if ask := g.Ask; ask != nil {
+		fields("Asked by", ask.GrantID, "Its reason", ask.Reason)
+		if call := ask.Call; call != nil {
+			fields("Call", call.Method+" "+call.Host+call.Path, "Needs", g.Permits[0].Capability, "Headers", strings.Join(call.Headers, "; "),
+				"Body", call.Body+when(call.Cut, fmt.Sprintf("… (%d bytes in all)", call.Bytes)))
+		}
 	}
 	fields("ID", g.ID, "Kind", g.Kind, "Status", g.Status, "Scope", joined(scopes(g)), "Context", when(len(g.Context) > 0, compact(g.Context)),
 		"Created", localTime(g.CreatedAt), "Ends", ends(g), "Calls", fmt.Sprintf("%d made, %d refused", g.UsageCount, g.RefusedCount),

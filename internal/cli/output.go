@@ -5,40 +5,19 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
+
+	"github.com/keyvalet/keyvalet/internal/fault"
 )
 
-// printable keeps other people's text from acting on the terminal.
-func printable(text string) string {
-	var b strings.Builder
-	for _, r := range text {
-		if unicode.IsPrint(r) {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
-		}
-	}
-	return b.String()
-}
-
-func printableLines(text string) string {
-	lines := strings.Split(text, "\n")
-	for i, line := range lines {
-		lines[i] = printable(line)
-	}
-	return strings.Join(lines, "\n")
-}
-
 // say prints one line on standard output.
-func say(format string, args ...any) { fmt.Println(printable(fmt.Sprintf(format, args...))) }
+func say(format string, args ...any) { fmt.Println(fault.Printable(fmt.Sprintf(format, args...))) }
 
 // note prints one line on standard error, where it stays out of a pipe.
 func note(format string, args ...any) {
-	fmt.Fprintln(os.Stderr, printable(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(os.Stderr, fault.Printable(fmt.Sprintf(format, args...)))
 }
 
 // table prints rows in columns.
@@ -46,7 +25,7 @@ func table(rows [][]string) {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	for _, row := range rows {
 		for i, cell := range row {
-			row[i] = printable(cell)
+			row[i] = fault.Printable(cell)
 		}
 		fmt.Fprintln(w, strings.Join(row, "\t"))
 	}

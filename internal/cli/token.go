@@ -45,11 +45,13 @@ func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringSliceVarP(&f.request.Capabilities, "capability", "c", nil, "`SCOPE`s to grant: a capability (openai/chat), a provider (openai) or a credential")
+	flags.StringSliceVar(&f.request.Ask, "ask", nil, "`SCOPE`s whose every call waits until you allow it, in the console or with `grant approve`")
 	flags.Var(lifetime{&f.ttl}, "ttl", "the token's lifetime, like 30m, 8h or 30d (default: "+defaultLifetime+")")
 	limitFlags(cmd, &f.request.Limits)
 	f.declareAccount(cmd)
 	flags.StringToStringVar(&f.request.Context, "context", nil, "`KEY=VALUE` to put in each call's record")
-	_, _ = cmd.MarkFlagRequired("capability"), cmd.RegisterFlagCompletionFunc("capability", completeScopes) // the flag exists
+	cmd.MarkFlagsOneRequired("capability", "ask")
+	_, _ = cmd.RegisterFlagCompletionFunc("capability", completeScopes), cmd.RegisterFlagCompletionFunc("ask", completeScopes) // the flags exist
 }
 
 func (f *mintFlags) build(c *cli, cmd *cobra.Command) (grant.Request, error) {

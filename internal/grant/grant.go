@@ -2,6 +2,7 @@
 package grant
 
 import (
+	"slices"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/vault"
@@ -14,6 +15,8 @@ const (
 	KindRun = "run"
 	// KindConsent was asked for by an app.
 	KindConsent = "consent"
+	// KindAccess is a caller's request to widen its own grant.
+	KindAccess = "access"
 )
 
 // Statuses. Expired is never stored.
@@ -43,6 +46,12 @@ type Grant struct {
 	NotAfter time.Time `json:"notAfter,omitzero"`
 	// App is set for KindConsent.
 	App *App `json:"app,omitempty"`
+	// Ask is set for KindAccess. Waiting holds, on the caller's grant, when each of its open requests ends.
+	Ask     *Ask                 `json:"ask,omitempty"`
+	Waiting map[string]time.Time `json:"waiting,omitempty"`
+	// LockNetwork refuses plain tunnels, but for those to AllowHosts.
+	LockNetwork bool     `json:"lockNetwork,omitempty"`
+	AllowHosts  []string `json:"allowHosts,omitempty"`
 	// Files allows envelope file fields, also under WorkDir.
 	Files   bool   `json:"files,omitempty"`
 	WorkDir string `json:"workDir,omitempty"`
@@ -53,6 +62,26 @@ type Permit struct {
 	Capability string `json:"capability"`
 	Provider   string `json:"provider"`
 	Credential string `json:"credential,omitempty"`
+	// Ask holds each call until the owner answers.
+	Ask bool `json:"ask,omitempty"`
+	// Until is set on one that the access request From added for a time.
+	Until time.Time `json:"until,omitzero"`
+	From  string    `json:"from,omitempty"`
+}
+
+// Live reports whether the permit has not lapsed.
+func (p *Permit) Live() bool { return p.Until.IsZero() || time.Now().Before(p.Until) }
+
+func (p *Permit) covers(capability, credential string) bool {
+	return p.Capability == capability && (p.Credential == "" || credential == "" || p.Credential == credential) && p.Live()
+}
+
+// Minted reports whether the owner made the grant for a program of their own.
+func (g *Grant) Minted() bool { return g.Kind == KindToken || g.Kind == KindRun }
+
+// Holds reports whether the owner must be asked about a call that the grant allows.
+func (g *Grant) Holds(capability, credential string) bool {
+	return !slices.ContainsFunc(g.Permits, func(p Permit) bool { return !p.Ask && p.covers(capability, credential) })
 }
 
 // Scope returns the workspace and group in which the grant's caller acts.
@@ -62,8 +91,8 @@ func (g *Grant) Scope() vault.Scope {
 
 // Allows reports whether the grant covers a capability with the given credential, or with any if that is empty.
 func (g *Grant) Allows(capability, provider, credential string) bool {
-	for _, p := range g.Permits {
-		if p.Capability == capability && p.Provider == provider && (p.Credential == "" || credential == "" || p.Credential == credential) {
+	for i := range g.Permits {
+		if p := &g.Permits[i]; p.covers(capability, credential) && p.Provider == provider {
 			return true
 		}
 	}

@@ -34,6 +34,11 @@ type Request struct {
 	Limits       Limits            `json:"limits,omitzero"`
 	// Run asks for a grant that lives while a process is attached to it, with one credential chosen for each provider.
 	Run bool `json:"run,omitempty"`
+	// Ask holds scopes whose every call waits for the owner, whether Capabilities has them too or not.
+	Ask []string `json:"ask,omitempty"`
+	// LockNetwork refuses tunnels to hosts that the grant does not cover, but for AllowHosts.
+	LockNetwork bool     `json:"lockNetwork,omitempty"`
+	AllowHosts  []string `json:"allowHosts,omitempty"`
 	// WorkDir is one more folder that envelope file fields may read.
 	WorkDir string `json:"workDir,omitempty"`
 }
@@ -50,10 +55,12 @@ func (r *Request) check() error {
 		size += len(k) + len(v) + 1
 	}
 	switch {
-	case len(r.Capabilities) == 0 || len(r.Capabilities) > maxScopes:
+	case len(r.Capabilities)+len(r.Ask) == 0 || len(r.Capabilities)+len(r.Ask) > maxScopes:
 		return fault.Invalid("capabilities must list 1 to %d scopes", maxScopes).Try("name a capability, a provider or a credential, like -c openai/chat")
 	case r.TTLMs != nil && (*r.TTLMs <= 0 || *r.TTLMs > MaxTTL.Milliseconds()):
 		return fault.Invalid("ttlMs must be above 0 and at most 366 days").Try("for example --ttl 30m")
+	case len(r.AllowHosts) > maxScopes || len(r.AllowHosts) > 0 && !r.LockNetwork:
+		return fault.Invalid("allowHosts goes with lockNetwork, and lists at most %d hosts", maxScopes).Try("add --lock-network; without it every public host is allowed")
 	case size > maxContextBytes:
 		return fault.Invalid("context is larger than %d KiB", maxContextBytes>>10).Try("it goes into every call's record, so keep it to a few ids")
 	case r.Context["groupId"] != "" && r.Context["workspaceId"] == "":
@@ -88,6 +95,14 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		}
 		g.extend(now)
 	}
+	g.LockNetwork = r.LockNetwork
+	for _, host := range r.AllowHosts {
+		host, err := catalog.NormalizeHostPattern(host)
+		if err != nil {
+			return nil, err
+		}
+		g.AllowHosts = append(g.AllowHosts, host)
+	}
 	if err := s.expand(ctx, g, r); err != nil {
 		return nil, err
 	}
@@ -112,7 +127,7 @@ func (s *Service) expand(ctx context.Context, g *Grant, r Request) error {
 	if c, err := s.vault.Get(ctx, g.Owner, r.Credential); err == nil && r.Run {
 		pinned = c.Provider
 	}
-	for _, scope := range r.Capabilities {
+	for n, scope := range slices.Concat(r.Capabilities, r.Ask) {
 		capabilities, pin, err := s.resolveScope(ctx, g.Owner, scope)
 		if err != nil {
 			return err
@@ -133,7 +148,13 @@ func (s *Service) expand(ctx context.Context, g *Grant, r Request) error {
 			pin = c.ID
 		}
 		for _, c := range capabilities {
-			if p := (Permit{c.ID, provider, pin}); !slices.Contains(g.Permits, p) {
+			p := Permit{Capability: c.ID, Provider: provider, Credential: pin, Ask: n >= len(r.Capabilities)}
+			for i, other := range g.Permits {
+				if p.Ask && other.covers(c.ID, pin) {
+					g.Permits[i].Ask = true
+				}
+			}
+			if !slices.Contains(g.Permits, p) {
 				g.Permits = append(g.Permits, p)
 			}
 		}

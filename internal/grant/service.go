@@ -74,6 +74,10 @@ func (s *Service) load(ctx context.Context, q store.Querier, id string) (*Grant,
 	return found[0], nil
 }
 
+func (s *Service) cached(ctx context.Context, id string) (*Grant, error) {
+	return s.grants.Get(id, func() (*Grant, error) { return s.load(ctx, s.db, id) })
+}
+
 // owned loads one of the actor's grants. Anyone else's does not exist for them.
 func (s *Service) owned(ctx context.Context, q store.Querier, actor identity.Actor, id string) (*Grant, error) {
 	g, err := s.load(ctx, q, id)
@@ -173,6 +177,11 @@ func (s *Service) Revoke(ctx context.Context, actor identity.Actor, id, tokenID 
 		if tokenID != "" {
 			e.Event, e.Detail = "token.revoke", map[string]any{"tokenId": tokenID}
 			return s.revokeToken(tx, g, tokenID)
+		}
+		if g.Ask != nil {
+			if err := s.takeBack(tx, g); err != nil {
+				return err
+			}
 		}
 		if g.Status != Revoked {
 			g.Status, g.RevokedAt = Revoked, tx.Now.Truncate(time.Millisecond)

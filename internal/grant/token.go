@@ -111,7 +111,7 @@ func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
 	if t.grantID == "" {
 		return Pass{}, invalidToken(TokenUnknown)
 	}
-	g, err := s.grants.Get(t.grantID, func() (*Grant, error) { return s.load(ctx, s.db, t.grantID) })
+	g, err := s.cached(ctx, t.grantID)
 	if fault.Is(err, fault.NotFound) {
 		return Pass{}, invalidToken(GrantUnknown)
 	} else if err != nil {

@@ -69,6 +69,7 @@ func (c *Console) Mount(mux *http.ServeMux) {
 	add("/console/credentials/new/{provider}", page{"provider", "Add a credential", (*Console).provider}, map[string]action{"add": (*Console).addCredential})
 	add("/console/grants", page{"grants", "Grants", (*Console).grants}, map[string]action{"revoke": (*Console).revokeGrant})
 	add("/consent/{id}", page{"consent", "An app asks for access", (*Console).consent}, map[string]action{"approve": (*Console).approve, "deny": (*Console).deny})
+	add("/access-requests/{id}", page{"ask", "A program asks", (*Console).ask}, map[string]action{"approve": (*Console).allow, "deny": (*Console).refuse})
 	add("/console/audit", page{"audit", "Audit", (*Console).audit}, nil)
 	add("/console/people", page{"people", "People", (*Console).people}, map[string]action{
 		"add": (*Console).addPerson, "update": (*Console).updatePerson, "switch": (*Console).switchPerson, "invite": (*Console).invite,

@@ -60,7 +60,7 @@ func frameFor(r *request, title string) frame {
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	layout := template.Must(template.New("layout.html").Funcs(template.FuncMap{
 		"join": func(items []string) string { return strings.Join(items, ", ") }, "number": number, "dollars": dollars, "relative": relative, "sentence": sentence,
-		"providerName": providerName,
+		"providerName": providerName, "plain": fault.PrintableLines,
 	}).ParseFS(files, "layout.html"))
 	entries, _ := files.ReadDir("pages")
 	all := map[string]*template.Template{}

@@ -20,6 +20,8 @@ type Minted struct {
 	// For a run: the variables to set in its child, and those to remove first.
 	Env   map[string]string `json:"env,omitempty"`
 	Unset []string          `json:"unset,omitempty"`
+	// CA is the root, in PEM, that its child must trust beside its own.
+	CA string `json:"ca,omitempty"`
 }
 
 func (a *API) mint(r *request, in grant.Request) (any, error) {
@@ -29,7 +31,7 @@ func (a *API) mint(r *request, in grant.Request) (any, error) {
 	}
 	out := Minted{Token: m.Token, ExpiresAtMs: m.Grant.ExpiresAt.UnixMilli(), GrantID: m.Grant.ID, TokenID: m.TokenID, BaseURL: a.BaseURL}
 	if in.Run {
-		out.Env, out.Unset = a.environment(m), catalog.KeyVariables()
+		out.Env, out.Unset, out.CA = a.environment(m), catalog.KeyVariables(), a.CA
 	}
 	return out, nil
 }
@@ -89,4 +91,12 @@ func (a *API) attach(r *request, _ struct{}) (any, error) {
 		return nil, nil
 	}
 	return nil, err
+}
+
+func (a *API) allow(r *request, in grant.Allowance) (any, error) {
+	return a.Grants.Allow(r.Context(), r.actor, r.id(), in)
+}
+
+func (a *API) refuse(r *request, _ struct{}) (any, error) {
+	return a.Grants.Refuse(r.Context(), r.actor, r.id())
 }

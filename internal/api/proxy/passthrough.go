@@ -8,6 +8,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/broker"
 	"github.com/keyvalet/keyvalet/internal/consent"
+	"github.com/keyvalet/keyvalet/internal/grant"
 )
 
 const (
@@ -31,18 +32,9 @@ func (d Doors) Passthrough(w http.ResponseWriter, r *http.Request) {
 		credential, target = credential[:end], "/"+strings.TrimPrefix(credential[end:], "/")
 	}
 	base := PassthroughPrefix + credential
-	call := &broker.Call{
-		Door: "passthrough", Transparent: true, Credential: credential, Capability: r.Header.Get(wire.CapabilityHeader),
-		Method: r.Method, Target: target, Header: r.Header, Length: r.ContentLength,
-	}
-	if credential == AnyCredential {
-		call.Credential = ""
-	}
-	if wantsSocket(r) { // the pipeline strips the handshake's headers, which accept still needs
-		call.Socket, call.Protocols, call.Header = true, offeredProtocols(r.Header), r.Header.Clone()
-	}
-	if scope := awsScope.FindStringSubmatch(r.Header.Get("Authorization")); scope != nil {
-		call.Service = scope[1]
+	call := transparentCall(r, "passthrough", target)
+	if call.Capability = r.Header.Get(wire.CapabilityHeader); credential != AnyCredential {
+		call.Credential = credential
 	}
 	proof := wire.ProofOf(r) // before the token's header is taken away
 	token := takeToken(call)
@@ -57,17 +49,8 @@ func (d Doors) Passthrough(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	call.Credential = consent.CredentialFor(pass.Grant, call.Credential)
-	if r.ContentLength != 0 {
-		call.Body = r.Body
-		// An upstream may answer while the body still arrives. HTTP/2 allows that anyway.
-		_ = http.NewResponseController(w).EnableFullDuplex()
-	}
-	answer := d.do(w, r, pass, call)
+	answer := d.forward(w, r, pass, call)
 	if answer == nil {
-		return
-	}
-	if answer.Socket != nil {
-		upgrade(w, r, answer)
 		return
 	}
 	// A redirect within the upstream must stay behind the same base URL.
@@ -76,4 +59,31 @@ func (d Doors) Passthrough(w http.ResponseWriter, r *http.Request) {
 		answer.Header.Set("Location", base+to)
 	}
 	relay(w, answer)
+}
+
+// transparentCall is the call for a request that was written for the upstream itself.
+func transparentCall(r *http.Request, door, target string) *broker.Call {
+	call := &broker.Call{Door: door, Transparent: true, Method: r.Method, Target: target, Header: r.Header, Length: r.ContentLength}
+	if wantsSocket(r) { // the pipeline strips the handshake's headers, which accept still needs
+		call.Socket, call.Protocols, call.Header = true, offeredProtocols(r.Header), r.Header.Clone()
+	}
+	if scope := awsScope.FindStringSubmatch(r.Header.Get("Authorization")); scope != nil {
+		call.Service = scope[1]
+	}
+	return call
+}
+
+// forward runs a transparent call. It returns nil if there is nothing left to relay.
+func (d Doors) forward(w http.ResponseWriter, r *http.Request, pass grant.Pass, call *broker.Call) *broker.Answer {
+	if r.ContentLength != 0 {
+		call.Body = r.Body
+		// An upstream may answer while the body still arrives. HTTP/2 allows that anyway.
+		_ = http.NewResponseController(w).EnableFullDuplex()
+	}
+	answer := d.do(w, r, pass, call)
+	if answer != nil && answer.Socket != nil {
+		upgrade(w, r, answer)
+		return nil
+	}
+	return answer
 }

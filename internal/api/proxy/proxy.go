@@ -12,6 +12,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/broker"
+	"github.com/keyvalet/keyvalet/internal/ca"
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
@@ -21,12 +22,20 @@ import (
 type Doors struct {
 	Broker  *broker.Broker
 	Consent *consent.Service
+	CA      *ca.Authority
+	Tunnels *Tunnels
+	// LinkURL is the broker's address for people.
+	LinkURL string
 }
 
 // Mount adds the doors that a ServeMux can route. Passthrough is not one: the mux would tidy its paths.
 func (d Doors) Mount(mux *http.ServeMux) {
 	mux.HandleFunc("POST /aivault/proxy", d.envelope)
 	mux.HandleFunc("GET /aivault/ws", d.socket)
+	mux.HandleFunc("GET /ca.pem", d.rootCertificate)
+	mux.Handle("GET /aivault/me", d.about(http.StatusOK, d.me))
+	mux.Handle("POST /aivault/access-requests", d.about(http.StatusCreated, d.ask))
+	mux.Handle("GET /aivault/access-requests/{id}", d.about(http.StatusOK, d.asked))
 	wire.HandleForApps(mux, "POST /proxy/chat", d.chat)
 }
 
@@ -71,7 +80,8 @@ func relay(w http.ResponseWriter, answer *broker.Answer) {
 	maps.Copy(h, answer.Header)
 	w.WriteHeader(answer.Status)
 	flush := http.NewResponseController(w).Flush
-	if _, known := h["Content-Length"]; !known && flush() != nil {
+	// A gRPC status among the headers counts only if they end the stream.
+	if h["Content-Length"] == nil && h["Grpc-Status"] == nil && flush() != nil {
 		return
 	}
 	buffer := buffers.Get().(*[32 << 10]byte)
@@ -84,6 +94,9 @@ func relay(w http.ResponseWriter, answer *broker.Answer) {
 			}
 		}
 		if errors.Is(err, io.EOF) {
+			for name, values := range answer.Trailer {
+				h[http.TrailerPrefix+name] = values
+			}
 			return
 		}
 		if flush() != nil || err != nil {

@@ -48,6 +48,11 @@ func takeToken(call *broker.Call) string {
 		_, other, _ := strings.Cut(call.Header.Get("Authorization"), " ")
 		return other
 	}
+	removeToken(call, token)
+	return token
+}
+
+func removeToken(call *broker.Call, token string) {
 	for name, values := range call.Header {
 		if i := slices.IndexFunc(values, func(v string) bool { return tokenIn(v) == token }); i >= 0 && len(values) == 1 {
 			delete(call.Header, name)
@@ -69,7 +74,6 @@ func takeToken(call *broker.Call) string {
 	if strings.Contains(call.Target, token) {
 		call.Malformed = fault.Policy("the token is in the path, from where it would reach the upstream").Try("send it in the Authorization header")
 	}
-	return token
 }
 
 func findToken(call *broker.Call) string {

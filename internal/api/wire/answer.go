@@ -57,10 +57,10 @@ func JSON(w http.ResponseWriter, status int, v any) {
 }
 
 // Error writes one of the broker's own errors.
-func Error(w http.ResponseWriter, err error) {
-	f := announce(w, err)
-	JSON(w, Status(f.Code), f)
-}
+func Error(w http.ResponseWriter, err error) { ErrorAs(w, Status(fault.From(err).Code), err) }
+
+// ErrorAs is Error under another status than the code's own.
+func ErrorAs(w http.ResponseWriter, status int, err error) { JSON(w, status, announce(w, err)) }
 
 // announce logs an error's hidden cause and sets its headers.
 func announce(w http.ResponseWriter, err error) *fault.Error {

@@ -1,0 +1,48 @@
+package console
+
+import (
+	"strconv"
+
+	"github.com/keyvalet/keyvalet/internal/catalog"
+	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/grant"
+)
+
+type askPage struct {
+	grantRow
+	Caller       grantRow
+	Capabilities []*catalog.Capability
+	Lifetimes    []lifetime
+}
+
+func (c *Console) ask(r *request) (any, error) {
+	v, err := c.Broker.Grants.Get(r.Context(), r.actor, r.PathValue("id"))
+	if fault.Is(err, fault.NotFound) || err == nil && v.Ask == nil {
+		return nil, fault.New(fault.NotFound, "there is no such request").Try("it may be for someone else's credentials")
+	} else if err != nil {
+		return nil, err
+	}
+	caller, err := c.Broker.Grants.Get(r.Context(), r.actor, v.Ask.GrantID)
+	p := askPage{grantRow: rowOf(v), Caller: rowOf(caller), Lifetimes: lifetimes}
+	for _, permit := range v.Permits {
+		if capability, err := c.Broker.Catalog.For(r.actor.ID).Get(r.Context(), permit.Capability); err == nil { // a deleted one allows nothing
+			p.Capabilities = append(p.Capabilities, capability)
+		}
+	}
+	return p, err
+}
+
+func (c *Console) allow(r *request) (notice, error) {
+	a := grant.Allowance{Once: r.field("once") != ""}
+	if !a.Once {
+		seconds, _ := strconv.ParseInt(r.field("seconds"), 10, 64) // zero is refused
+		a.ExpiresInSeconds = &seconds
+	}
+	_, err := c.Broker.Grants.Allow(r.Context(), r.actor, r.PathValue("id"), a)
+	return done("Allowed."), err
+}
+
+func (c *Console) refuse(r *request) (notice, error) {
+	_, err := c.Broker.Grants.Refuse(r.Context(), r.actor, r.PathValue("id"))
+	return done("Refused."), err
+}
