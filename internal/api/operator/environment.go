@@ -1,0 +1,29 @@
+package operator
+
+import (
+	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	"github.com/keyvalet/keyvalet/internal/catalog"
+	"github.com/keyvalet/keyvalet/internal/grant"
+)
+
+// environment points each granted provider's SDK at the broker, with the token in its key's place.
+func (a *API) environment(m *grant.Minted) map[string]string {
+	env := map[string]string{"AIVAULT_BASE_URL": a.BaseURL, "AIVAULT_TOKEN": m.Token}
+	done := map[string]bool{} // of two accounts, the variables get the one that was named first
+	for _, permit := range m.Grant.Permits {
+		p := catalog.BuiltIn(permit.Provider)
+		if p == nil || done[p.Provider] {
+			continue
+		}
+		done[p.Provider] = true
+		for name, path := range p.Env.BaseURLs {
+			env[name] = a.BaseURL + proxy.PassthroughPrefix + permit.Credential + path
+		}
+		for _, v := range p.Env.Secrets {
+			if !v.Public && !v.Optional {
+				env[v.Names[0]] = m.Token
+			}
+		}
+	}
+	return env
+}
