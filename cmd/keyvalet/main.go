@@ -7,4 +7,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/cli"
 )
 
-func main() { os.Exit(cli.Main(os.Args[1:])) }
+func main() {
+	cli.EnterSandbox()
+	os.Exit(cli.Main(os.Args[1:]))
+}

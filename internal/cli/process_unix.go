@@ -43,7 +43,7 @@ func forward(signals <-chan os.Signal, child *os.Process) {
 
 // supervise runs the child in our own process group, so that the terminal and pipelines treat it as if it ran alone.
 // It returns once the child has ended. exit then ends this process in the same way.
-func supervise(child *exec.Cmd) (exit func() error, err error) {
+func supervise(child *exec.Cmd, start func() (*os.Process, error)) (exit func() error, err error) {
 	signals := make(chan os.Signal, 16)
 	for _, sig := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGTSTP, unix.SIGCONT, unix.SIGWINCH} {
 		if !signal.Ignored(sig) { // under nohup the child must ignore it too
@@ -52,13 +52,14 @@ func supervise(child *exec.Cmd) (exit func() error, err error) {
 	}
 	runtime.LockOSThread() // the child dies with the thread that started it
 	child.SysProcAttr = diesWithParent()
-	if err := child.Start(); err != nil {
+	process, err := start()
+	if err != nil {
 		return nil, err
 	}
-	go forward(signals, child.Process)
+	go forward(signals, process)
 	for {
 		var status unix.WaitStatus
-		_, err := unix.Wait4(child.Process.Pid, &status, unix.WUNTRACED, nil)
+		_, err := unix.Wait4(process.Pid, &status, unix.WUNTRACED, nil)
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err != nil:

@@ -14,9 +14,12 @@ func detach(process *exec.Cmd) {
 }
 
 // supervise runs the child on our console, which sends it Ctrl-C by itself. exit returns its status.
-func supervise(child *exec.Cmd) (exit func() error, err error) {
+func supervise(child *exec.Cmd, start func() (*os.Process, error)) (exit func() error, err error) {
 	signal.Notify(make(chan os.Signal, 1), os.Interrupt)
-	if err := child.Run(); child.ProcessState == nil {
+	if _, err := start(); err != nil {
+		return nil, err
+	}
+	if err := child.Wait(); child.ProcessState == nil {
 		return nil, err
 	}
 	return func() error { return exitStatus(child.ProcessState.ExitCode()) }, nil

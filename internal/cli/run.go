@@ -20,6 +20,7 @@ import (
 
 func (c *cli) runCommand() *cobra.Command {
 	var flags mintFlags
+	var confine confinement
 	var keep []string
 	var quiet bool
 	cmd := command("run -c SCOPE… -- COMMAND…", "Run a program with a grant in place of your keys",
@@ -28,6 +29,14 @@ func (c *cli) runCommand() *cobra.Command {
 			request, err := flags.build(c, cmd)
 			if err != nil {
 				return err
+			}
+			policy, err := confine.policy(c, &request)
+			if err != nil {
+				return err
+			}
+			if confine.show {
+				showSandbox(policy)
+				return nil
 			}
 			child := exec.Command(args[0], args[1:]...) //nolint:noctx // signals are passed on, not turned into a kill
 			if child.Err != nil {
@@ -44,10 +53,12 @@ func (c *cli) runCommand() *cobra.Command {
 			}
 			child.Env = env
 			child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
-			exit, err := supervise(child)
+			exit, err := supervise(child, func() (*os.Process, error) { return confine.start(child, policy, s.BaseURL) })
 			cleanup()
 			used, known := s.end(cmd.Context())
-			if err != nil {
+			if fault.Is(err, fault.InvalidRequest) {
+				return err
+			} else if err != nil {
 				return cannotRun(err)
 			}
 			if known && !quiet {
@@ -58,9 +69,14 @@ func (c *cli) runCommand() *cobra.Command {
 	cmd.Long = cmd.Short + `.
 
 The program gets AIVAULT_BASE_URL and AIVAULT_TOKEN, and each granted provider's own base-URL and key
-variables with the token in the key's place. Inherited provider keys are removed. The token ends with the program.`
+variables with the token in the key's place. Inherited provider keys are removed. The token ends with the program.
+
+On Linux the program is confined: it cannot read the vault or well-known secret files, or change shell start-up files.`
 	cmd.DisableFlagsInUseLine = true
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if confine.show { // it needs neither a scope nor a program
+			return cmd.Flags().SetAnnotation("capability", cobra.BashCompOneRequiredFlag, []string{"false"})
+		}
 		if len(args) == 0 || cmd.ArgsLenAtDash() > 0 {
 			return errors.New("put the program after --, like: keyvalet run -c openai/chat -- python app.py")
 		}
@@ -69,6 +85,7 @@ variables with the token in the key's place. Inherited provider keys are removed
 	flags.declare(cmd, "as long as the program runs")
 	cmd.Flags().StringSliceVar(&keep, "keep-env", nil, "`NAME`s of provider key variables to pass on instead of removing")
 	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "leave out the closing line with calls and spend")
+	confine.declare(cmd)
 	return cmd
 }
 
@@ -80,12 +97,12 @@ func summarizeRun(g grant.View) string {
 }
 
 // cannotRun ends as a shell would.
-func cannotRun(err error) error {
+func cannotRun(err error) exitStatus {
 	note("keyvalet: %v", err)
 	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-		return exitStatus(127)
+		return 127
 	}
-	return exitStatus(126)
+	return 126
 }
 
 // session is a grant that lives as long as this process keeps a request open, so it ends even if the process is killed.

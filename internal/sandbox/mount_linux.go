@@ -1,0 +1,113 @@
+package sandbox
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+)
+
+// backstage is where a scratch file system is mounted. What was there is then put back over it, so no path leads in.
+const backstage = "/dev"
+
+// mount lays the policy over this mount namespace.
+func (g guarded) mount() error {
+	cwd, err := unix.Getwd()
+	if err != nil {
+		return fmt.Errorf("find the working folder: %w", err)
+	}
+	if folder, hidden := covering(g.hidden, cwd); hidden {
+		return fmt.Errorf("the working folder is in %s, which is hidden", folder)
+	}
+	s, err := openScratch()
+	if err != nil {
+		return refused("mount, which needs Linux 5.12", err)
+	}
+	// The kernel will not rename or remove what is a mount point anywhere in the namespace. Mounting on a copy of the tree
+	// pins the ways and adds no border to the real one, across which rename and link would fail.
+	for _, path := range slices.Backward(slices.Sorted(maps.Keys(g.ways))) {
+		if path == "/" || within(path, "/proc") {
+			continue
+		}
+		if err := s.cover(backstage + "/tree" + path); err != nil {
+			return fmt.Errorf("pin %s: %w", path, err)
+		}
+	}
+	if err := attach(s.covered, backstage); err != nil {
+		return fmt.Errorf("put back %s: %w", backstage, err)
+	}
+	for _, path := range g.readOnly {
+		if err := bindReadOnly(unix.AT_FDCWD, path, path); err != nil {
+			return fmt.Errorf("make %s read-only: %w", path, err)
+		}
+	}
+	for _, path := range slices.Backward(g.hidden) { // what is inside a folder comes before the folder
+		if err := s.cover(path); err != nil {
+			return fmt.Errorf("hide %s: %w", path, err)
+		}
+	}
+	return os.Chdir(cwd) // the old one may lie beneath a new mount
+}
+
+// scratch holds descriptors, which close at exec: the scratch file system, and a copy of what it covers.
+type scratch struct{ dir, covered int }
+
+// openScratch fills the backstage with an empty file, an empty folder, and a copy of the whole tree.
+func openScratch() (s scratch, err error) {
+	if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""); err != nil {
+		return s, err
+	}
+	tree, err := copyTree(unix.AT_FDCWD, "/")
+	if err != nil {
+		return s, err
+	}
+	if s.covered, err = copyTree(unix.AT_FDCWD, backstage); err != nil {
+		return s, err
+	}
+	if err := unix.Mount("keyvalet", backstage, "tmpfs", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, "mode=700"); err != nil {
+		return s, err
+	}
+	if s.dir, err = unix.Open(backstage, unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
+		return s, err
+	}
+	return s, errors.Join(
+		unix.Mknodat(s.dir, "file", unix.S_IFREG|0o600, 0), unix.Mkdirat(s.dir, "folder", 0o700), unix.Mkdirat(s.dir, "tree", 0o700),
+		unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Propagation: unix.MS_PRIVATE}),
+		attach(tree, backstage+"/tree"))
+}
+
+// cover puts an empty file or folder over a path.
+func (s scratch) cover(path string) error {
+	info, err := os.Lstat(path)
+	if err != nil {
+		return err
+	}
+	if info.IsDir() {
+		return bindReadOnly(s.dir, "folder", path)
+	}
+	return bindReadOnly(s.dir, "file", path)
+}
+
+func bindReadOnly(dir int, source, target string) error {
+	tree, err := copyTree(dir, source)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(tree)
+	if err := unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY}); err != nil {
+		return err
+	}
+	return attach(tree, target)
+}
+
+func copyTree(dir int, path string) (int, error) {
+	return unix.OpenTree(dir, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
+}
+
+// attach mounts on a link itself, not on what it points to.
+func attach(tree int, target string) error {
+	return unix.MoveMount(tree, "", unix.AT_FDCWD, target, unix.MOVE_MOUNT_F_EMPTY_PATH)
+}
