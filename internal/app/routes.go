@@ -9,6 +9,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api"
 	consentapi "github.com/keyvalet/keyvalet/internal/api/consent"
 	"github.com/keyvalet/keyvalet/internal/api/console"
+	"github.com/keyvalet/keyvalet/internal/api/mcp"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	"github.com/keyvalet/keyvalet/internal/ca"
@@ -46,9 +47,10 @@ func (a *app) handler() (*api.Handler, error) {
 	pages := &console.Console{People: a.people, Consent: a.consent, Broker: b, PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods()}
 	login.Start = pages.StartSession
 	asking := &consentapi.API{Consent: a.consent, Owner: managing.Authenticate, LinkURL: links.String()}
+	doors := proxy.Doors{Broker: b, Consent: a.consent, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
 	return api.New(api.Config{
-		Doors: proxy.Doors{Broker: b, Consent: a.consent, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}, Operator: managing,
-		Others: []interface{ Mount(*http.ServeMux) }{asking, login, pages}, Home: pages.Home,
+		Doors: doors, Operator: managing,
+		Others: []interface{ Mount(*http.ServeMux) }{asking, login, pages, mcp.Door{Doors: doors, Version: Version()}}, Home: pages.Home,
 		Ready: a.db.Ping, NewRequestID: a.log.NewRequestID,
 		PublicURL: a.publicURL, AllowRemote: a.AllowRemote, TrustedProxies: a.proxies, ClientTimeout: a.ClientTimeout,
 	}), nil

@@ -56,7 +56,7 @@ func (c *cli) root() *cobra.Command {
 	root := group("keyvalet", "Keep API keys, and give programs narrow, short-lived grants instead",
 		c.serveCommand(), c.statusCommand(), c.stopCommand(), versionCommand(),
 		c.credentialCommand(), c.capabilityCommand(), c.providerCommand(), c.secretCommand(),
-		c.tokenCommand(), c.grantCommand(), c.runCommand(), c.callCommand(),
+		c.tokenCommand(), c.grantCommand(), c.runCommand(), c.callCommand(), c.mcpCommand(),
 		c.userCommand(), c.consoleCommand(), c.usageCommand(), c.priceCommand(), c.whyCommand(), c.auditCommand(), c.keyCommand(), c.backupCommand(), c.restoreCommand())
 	root.Example = `  keyvalet credential create openai               # asks for the key, once
   keyvalet run -c openai/chat -- python app.py    # the program never sees it`

@@ -1,0 +1,83 @@
+// Package mcp offers a token's capabilities as tools of the Model Context Protocol.
+package mcp
+
+import (
+	"bytes"
+	"context"
+	"io"
+	"net/http"
+
+	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
+
+	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	"github.com/keyvalet/keyvalet/internal/api/wire"
+	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/grant"
+)
+
+// Path is where the door is.
+const Path = "/mcp"
+
+const maxMessageBytes = 4 << 20
+
+// Door serves MCP over HTTP. It keeps no session: each request stands alone, with its own token.
+type Door struct {
+	Doors   proxy.Doors
+	Version string
+}
+
+// visit is one HTTP request, as a tool needs it.
+type visit struct {
+	proxy.Doors
+	// request's context ends when the caller leaves. Under older versions of the protocol the SDK's does not.
+	request   *http.Request
+	requestID string
+	pass      grant.Pass
+}
+
+type visitKey struct{}
+
+// Mount adds the route.
+func (d Door) Mount(mux *http.ServeMux) {
+	server := newServer(d.Version, func(ctx context.Context, t tool, arguments []byte) (*sdk.CallToolResult, error) {
+		v := ctx.Value(visitKey{}).(*visit)
+		return t.run(v, v.request.Context(), arguments)
+	})
+	protocol := sdk.NewStreamableHTTPHandler(func(*http.Request) *sdk.Server { return server }, &sdk.StreamableHTTPOptions{
+		Stateless: true, JSONResponse: true, MaxRequestBodyBytes: maxMessageBytes,
+		DisableLocalhostProtection: true, // the front has checked Host, and knows the public name too
+	})
+	mux.HandleFunc(Path, func(w http.ResponseWriter, r *http.Request) {
+		pass, err := d.Doors.Caller(r)
+		if err != nil {
+			wire.Error(w, err)
+			return
+		}
+		held := d.Doors.Broker.Holding(pass, r.Body)
+		defer held.Close()
+		if r.Body = held; r.Method == http.MethodPost { // the SDK refuses the others
+			if err := checkMessage(r); err != nil {
+				wire.Error(w, err)
+				return
+			}
+		}
+		v := &visit{Doors: d.Doors, request: r, requestID: wire.RequestID(w), pass: pass}
+		protocol.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), visitKey{}, v)))
+	})
+}
+
+// checkMessage reads a request's body, and puts it back if the SDK may have it.
+func checkMessage(r *http.Request) error {
+	if new(http.CrossOriginProtection).Check(r) != nil {
+		return fault.Policy("a page of another site may not use %s", Path).Try("connect from a program")
+	}
+	data, err := wire.ReadBody(r, maxMessageBytes, "name a large file in request.bodyFilePath")
+	if err != nil {
+		return err
+	}
+	if err := wire.CheckJSON(data); err != nil { // it refuses a batch too, whose calls would share a request id
+		return err
+	}
+	r.Body = io.NopCloser(bytes.NewReader(data))
+	return nil
+}
