@@ -75,7 +75,7 @@ On Linux the program is confined: it cannot read the vault or well-known secret 
 	cmd.DisableFlagsInUseLine = true
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if confine.show { // it needs neither a scope nor a program
-			return cmd.Flags().SetAnnotation("capability", cobra.BashCompOneRequiredFlag, []string{"false"})
+			return cmd.Flags().Set("capability", "")
 		}
 		if len(args) == 0 || cmd.ArgsLenAtDash() > 0 {
 			return errors.New("put the program after --, like: keyvalet run -c openai/chat -- python app.py")
