@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 // endpoint is where the load generator sends its requests.
 type endpoint struct {
 	address, token string
+	tunnelTo       string // a host to CONNECT to first
 	tls            *tls.Config
 	proxy          *process // nil for a direct call
 }
@@ -21,7 +23,7 @@ type endpoint struct {
 // head returns a request up to its body.
 func (e endpoint) head(method, path, contentType string, length int64) []byte {
 	return fmt.Appendf(nil, "%s %s HTTP/1.1\r\nHost: %s\r\nAuthorization: Bearer %s\r\nContent-Type: %s\r\nContent-Length: %d\r\n\r\n",
-		method, path, e.address, e.token, contentType, length)
+		method, path, cmp.Or(e.tunnelTo, e.address), e.token, contentType, length)
 }
 
 // connection is used without http.Client, which would take more of the shared cores than nginx does.
@@ -37,12 +39,21 @@ func (e endpoint) dial(ctx context.Context, limit time.Duration) (connection, er
 		return connection{}, err
 	}
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	if err := conn.SetDeadline(time.Now().Add(limit)); err != nil {
+		return connection{}, err
+	}
+	if e.tunnelTo != "" {
+		if err := e.connect(conn); err != nil {
+			return connection{}, err
+		}
+	}
 	c := connection{Conn: conn}
 	if e.tls != nil {
-		c.Conn = tls.Client(conn, e.tls)
+		secured := tls.Client(conn, e.tls)
+		c.Conn, err = secured, secured.HandshakeContext(ctx) // now, so that no measured call pays for it
 	}
 	c.in = bufio.NewReader(c.Conn)
-	return c, conn.SetDeadline(time.Now().Add(limit))
+	return c, err
 }
 
 // receive returns the body of the next answer, if that is a success.

@@ -23,6 +23,7 @@ type target struct {
 	name       string
 	via        route
 	grant      object // what keyvalet mints the row's token from
+	tunnel     bool   // through CONNECT, on a connection that is kept alive
 	path, body string
 	check      func(answer []byte) error
 }
@@ -34,6 +35,7 @@ var targets = []target{
 	{name: "direct", via: viaNothing, path: "/call", body: question, check: is(answer)},
 	{name: "nginx", via: viaNginx, path: "/call", body: question, check: is(answer)},
 	{name: "passthrough", via: viaKeyvalet, grant: scope("h1"), path: "/v/h1/call", body: question, check: is(answer)},
+	{name: "tunnel", via: viaKeyvalet, tunnel: true, grant: scope("h1"), path: "/call", body: question, check: is(answer)},
 	{name: "envelope", via: viaKeyvalet, grant: scope("h1"), path: "/aivault/proxy", body: envelope("h1/all", "/call", question), check: is(answer)},
 	{name: "passthrough-h2", via: viaKeyvalet, grant: scope("h2"), path: "/v/h2/call", body: question, check: is(answer)},
 	{name: "nginx-stream", via: viaNginx, path: "/v1/chat/completions", body: chatQuestion, check: is(strings.Join(chatEvents, "") + chatEnd)},
