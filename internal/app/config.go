@@ -34,6 +34,7 @@ type config struct {
 	files         broker.Files
 	master        seal.Master
 	operatorToken string
+	secretFiles   []string
 	tokenTTL      time.Duration
 
 	problems []error
@@ -147,7 +148,7 @@ func realPath(path string) (string, error) {
 
 func (c *config) parseFiles() {
 	home, _ := os.UserHomeDir() // a service may have none
-	c.files = broker.Files{Forbidden: []string{c.DataDir, c.TLSKey, "/proc", "/sys"}}
+	c.files = broker.Files{Forbidden: []string{"/proc", "/sys"}}
 	for _, dir := range []string{os.TempDir(), "/tmp"} { // macOS has its TMPDIR elsewhere, but people write /tmp
 		if dir, err := realPath(dir); err == nil {
 			c.files.Roots = append(c.files.Roots, dir)
@@ -157,11 +158,18 @@ func (c *config) parseFiles() {
 		c.files.Home, _ = realPath(home)
 		c.files.Forbidden = append(c.files.Forbidden, sandbox.SecretFiles(home)...)
 	}
+	own := []string{c.DataDir, c.TLSKey}
 	for _, name := range SecretVariables() {
 		if strings.HasSuffix(name, "_FILE") {
-			c.files.Forbidden = append(c.files.Forbidden, os.Getenv(name))
+			own = append(own, os.Getenv(name))
 		}
 	}
+	for _, path := range own {
+		if absolute, err := filepath.Abs(path); err == nil && path != "" {
+			c.secretFiles = append(c.secretFiles, absolute)
+		}
+	}
+	c.files.Forbidden = append(c.files.Forbidden, c.secretFiles...)
 	for _, dir := range c.FileRoots {
 		info, err := os.Stat(dir)
 		c.require(err == nil && info.IsDir(), "file-root", fmt.Sprintf("%q is not a folder", dir))

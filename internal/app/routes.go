@@ -39,7 +39,7 @@ func (a *app) handler() (*api.Handler, error) {
 	b, links := a.broker, a.linkURL()
 	a.consent = consent.New(consent.Config{DB: a.db, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
-		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, System: a, CA: authority.PEM(),
+		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
 		Logins: &oauth.Logins{Vault: b.Vault, Egress: b.Egress},
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}

@@ -38,6 +38,8 @@ type flight struct {
 	bill         *bill
 	// whole is the body, if it was read first.
 	whole []byte
+	// needs are the capabilities that must stay allowed without asking.
+	needs []string
 	// files are the paths that were opened for it.
 	files   []string
 	closers []io.Closer

@@ -2,6 +2,7 @@ package broker
 
 import (
 	"bytes"
+	"cmp"
 	"io"
 	"maps"
 	"slices"
@@ -26,19 +27,39 @@ func (f *flight) hold() error {
 	if err != nil {
 		return err
 	}
-	// Naming a wider capability must not get round the question.
+	// Naming a wider capability, or spelling the path another way, must not get round the question.
 	all = slices.DeleteFunc(slices.Clone(all), func(c *catalog.Capability) bool {
 		return !c.MayGoTo(f.host) || !g.Allows(c.ID, c.Provider, f.credential.ID)
 	})
-	for _, c := range []*catalog.Capability{catalog.Best(all, f.call.Method, f.path), f.capability} {
-		if c != nil && g.Holds(c.ID, f.credential.ID) {
-			if err := f.readWhole("to be shown to its owner"); err != nil {
-				return err
-			}
-			return f.broker.Grants.Hold(f.ctx, f.pass, grant.Permit{Capability: c.ID, Provider: c.Provider, Credential: f.credential.ID}, f.shown(), f.broker.AskTimeout)
+	best := cmp.Or(catalog.Best(all, f.call.Method, f.path), f.capability)
+	for _, c := range all {
+		if c.ID == best.ID || c.ID == f.capability.ID || c.CoversRespelled(f.call.Method, f.path, best.Covers(f.path)) {
+			f.needs = append(f.needs, c.ID)
 		}
 	}
-	return nil
+	held := f.unanswered(g)
+	if held == "" {
+		return nil
+	}
+	if err := f.readWhole("to be shown to its owner"); err != nil {
+		return err
+	}
+	permit := grant.Permit{Capability: held, Provider: best.Provider, Credential: f.credential.ID}
+	once, err := f.broker.Grants.Hold(f.ctx, f.pass, permit, f.shown(), f.broker.AskTimeout)
+	if f.needs = []string{held}; once {
+		f.needs = nil
+	}
+	return err
+}
+
+// unanswered returns a capability of the call about which its owner wants to be asked, or "".
+func (f *flight) unanswered(g *grant.Grant) string {
+	for _, id := range f.needs {
+		if g.Holds(id, f.credential.ID) {
+			return id
+		}
+	}
+	return ""
 }
 
 // shown describes the call from the same memory from which it is sent.

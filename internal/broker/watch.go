@@ -84,7 +84,7 @@ func (f *flight) recheck() (pass grant.Pass, c *vault.Credential, err error) {
 		return pass, c, err
 	}
 	now := named[0]
-	if !pass.Grant.Allows(now.ID, now.Provider, c.ID) {
+	if !pass.Grant.Allows(now.ID, now.Provider, c.ID) || f.unanswered(pass.Grant) != "" {
 		return pass, c, fault.Policy("the time for which %s was allowed is over", now.ID).Try("ask the owner again")
 	}
 	if !c.Reaches(f.host) || now != f.capability && (now.Host() != f.capability.Host() || catalog.Best(named, f.call.Method, f.path) == nil) {

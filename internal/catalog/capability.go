@@ -125,6 +125,13 @@ func (c *Capability) Covers(path Path) int {
 	return longest
 }
 
+// CoversRespelled reports whether a prefix of at least so many bytes would cover the path in another spelling only.
+func (c *Capability) CoversRespelled(method string, path Path, atLeast int) bool {
+	return slices.Contains(c.Allow.Methods, method) && slices.ContainsFunc(c.Allow.PathPrefixes, func(prefix string) bool {
+		return len(prefix) >= atLeast && path.Touches(prefix) && !path.Within(prefix, c.Allow.EncodedSlashes)
+	})
+}
+
 // Best returns the capability that allows a call most specifically, or nil. The lower id wins a tie.
 func Best(capabilities []*Capability, method string, path Path) *Capability {
 	var best *Capability

@@ -24,7 +24,7 @@ func scopes(g grant.View) (names []string) {
 		return []string{fmt.Sprintf("%q: %s %s", g.App.Name, g.App.Scope.Provider, joined(g.App.Scope.Capabilities))}
 	}
 	if g.Ask != nil && g.Ask.Call != nil {
-		return []string{g.Ask.Call.Method + " " + g.Ask.Call.Host + fault.Clip(g.Ask.Call.Path, 80)}
+		return []string{when(g.Ask.Call.Socket, "WebSocket ") + g.Ask.Call.Method + " " + g.Ask.Call.Host + fault.Clip(g.Ask.Call.Path, 80)}
 	}
 	for _, p := range g.Permits {
 		if p.Live() || g.Ask != nil {
@@ -66,7 +66,7 @@ func printGrant(g grant.View) {
 	if ask := g.Ask; ask != nil {
 		fields("Asked by", ask.GrantID, "Its reason", ask.Reason)
 		if call := ask.Call; call != nil {
-			fields("Call", call.Method+" "+call.Host+call.Path, "Needs", g.Permits[0].Capability, "Headers", strings.Join(call.Headers, "; "),
+			fields("Call", call.Method+" "+call.Host+call.Path+when(call.Socket, " (a WebSocket, whose messages you are not asked about)"), "Needs", g.Permits[0].Capability, "Headers", strings.Join(call.Headers, "; "),
 				"Body", call.Body+when(call.Cut, fmt.Sprintf("… (%d bytes in all)", call.Bytes)))
 		}
 	}

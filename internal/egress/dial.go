@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"time"
 
@@ -20,7 +21,12 @@ func (c *Client) Dial(ctx context.Context, host string) (conn net.Conn, err erro
 	if _, named := c.named(address); named || c.config.Proxy == nil {
 		conn, err = c.dial(ctx, "tcp", address)
 	} else {
-		conn, err = c.dialThroughProxy(ctx, address)
+		// The caller chose the name, so the proxy gets the address that was checked and resolves nothing.
+		name, port := split(address)
+		var addrs []netip.Addr
+		if addrs, err = c.resolver.resolve(ctx, name); err == nil {
+			conn, err = c.dialThroughProxy(ctx, net.JoinHostPort(addrs[0].Unmap().String(), port))
+		}
 	}
 	if err != nil {
 		return nil, c.Explain(host, err)

@@ -33,6 +33,8 @@ type Ask struct {
 	Reason string `json:"reason,omitempty"`
 	// Call is set if one is waiting for the answer.
 	Call *HeldCall `json:"call,omitempty"`
+	// Once is set when that call alone was allowed.
+	Once bool `json:"once,omitempty"`
 }
 
 // HeldCall is what an owner sees of a call that waits for them.
@@ -126,36 +128,36 @@ func (s *Service) Asked(ctx context.Context, pass Pass, id string) (*Grant, erro
 	return g, nil
 }
 
-// Hold asks the owner about one call and waits for the answer. It returns nil only for a yes.
-func (s *Service) Hold(ctx context.Context, pass Pass, permit Permit, call *HeldCall, timeout time.Duration) error {
+// Hold asks the owner about one call and waits for the answer. It returns nil only for a yes, to this call once or to its like for a time.
+func (s *Service) Hold(ctx context.Context, pass Pass, permit Permit, call *HeldCall, timeout time.Duration) (once bool, _ error) {
 	g := newAsk(pass.Grant, Ask{Call: call}, timeout)
 	g.Permits = []Permit{permit}
 	if err := s.addAsk(ctx, g); err != nil {
-		return err
+		return false, err
 	}
 	tick := time.NewTicker(answerInterval)
 	defer tick.Stop()
 	for {
 		now, err := s.cached(ctx, g.ID)
 		if err != nil {
-			return err
+			return false, err
 		}
 		current, err := s.Check(ctx, pass.TokenID)
 		switch {
 		case now.Status == Approved:
-			return nil
+			return now.Permits[0].Until.IsZero(), nil
 		case now.Status != Pending:
-			return fault.Policy("the owner refused this call").Try("do not send it again; ask them what they want instead")
+			return false, fault.Policy("the owner refused this call").Try("do not send it again; ask them what they want instead")
 		case err != nil || !current.Grant.Holds(permit.Capability, permit.Credential): // the answer to another call may cover this one
-			return errors.Join(err, s.withdraw(ctx, g))
+			return false, errors.Join(err, s.withdraw(ctx, g))
 		case time.Now().After(g.ExpiresAt):
-			return fault.Policy("calls of %s wait for the owner, who did not answer within --ask-timeout (%s)", permit.Capability, timeout).
+			return false, fault.Policy("calls of %s wait for the owner, who did not answer within --ask-timeout (%s)", permit.Capability, timeout).
 				Try("tell them to answer in the console or with `keyvalet grant approve`, and send it again")
 		}
 		select {
 		case <-tick.C:
 		case <-ctx.Done():
-			return cmp.Or(s.withdraw(ctx, g), error(fault.Invalid("the caller left while the call waited for its owner").Try("send it again, and wait longer")))
+			return false, cmp.Or(s.withdraw(ctx, g), error(fault.Invalid("the caller left while the call waited for its owner").Try("send it again, and wait longer")))
 		}
 	}
 }
@@ -211,7 +213,7 @@ func (s *Service) Allow(ctx context.Context, actor identity.Actor, id string, a 
 		case status != Approved:
 			return fault.New(fault.Conflict, "the caller's own grant is %s", status).Try("there is nothing left to approve")
 		case g.Ask.Call != nil && a.ExpiresInSeconds == nil:
-			g.Status, g.ExpiresAt = Approved, tx.Now
+			g.Status, g.ExpiresAt, g.Ask.Once = Approved, tx.Now, true
 			return nil
 		case a.Once:
 			return fault.Invalid("only a held call can be allowed once").Try("allow it for a time, with --ttl")

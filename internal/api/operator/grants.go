@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"net/http"
 
+	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/catalog"
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/grant"
@@ -21,6 +22,8 @@ type Minted struct {
 	Unset []string          `json:"unset,omitempty"`
 	// CA is the root, in PEM, that its child must trust beside its own.
 	CA string `json:"ca,omitempty"`
+	// Hide lists the broker's own secret files, for a run on its machine.
+	Hide []string `json:"hide,omitempty"`
 }
 
 func (a *API) mint(r *request, in grant.Request) (any, error) {
@@ -31,6 +34,9 @@ func (a *API) mint(r *request, in grant.Request) (any, error) {
 	out := Minted{Token: m.Token, ExpiresAtMs: m.Grant.ExpiresAt.UnixMilli(), GrantID: m.Grant.ID, TokenID: m.TokenID, BaseURL: a.BaseURL}
 	if in.Run {
 		out.Env, out.Unset, out.CA = a.environment(m), catalog.KeyVariables(), a.CA
+		if wire.PeerOf(r.Context()).Local {
+			out.Hide = a.SecretFiles
+		}
 	}
 	return out, nil
 }

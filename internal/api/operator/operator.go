@@ -43,6 +43,8 @@ type API struct {
 	BaseURL, LinkURL string
 	// CA is the root, in PEM, of the certificates inside tunnels.
 	CA string
+	// SecretFiles are those that the broker was started with.
+	SecretFiles []string
 	// Stopping closes when the broker begins to stop.
 	Stopping <-chan struct{}
 }

@@ -23,10 +23,17 @@ import (
 type Tunnel struct {
 	net.Conn
 	// early holds what the client sent without waiting for our answer.
-	early *bufio.Reader
+	early   *bufio.Reader
+	release func()
 	// The rest is set if the broker ends its TLS.
 	route                broker.Route
 	host, token, tokenID string
+}
+
+// Close gives the tunnel's place back to its grant.
+func (t *Tunnel) Close() error {
+	t.release()
+	return t.Conn.Close()
 }
 
 func (t *Tunnel) Read(p []byte) (int, error) {
@@ -41,10 +48,35 @@ type Tunnels struct {
 	opened chan net.Conn
 	closed chan struct{}
 	once   sync.Once
+
+	mu      sync.Mutex
+	byGrant map[string]int
+}
+
+// maxTunnels keeps one grant from using up the broker's descriptors.
+const maxTunnels = 512
+
+// admit counts a grant's tunnel until release.
+func (l *Tunnels) admit(grantID string) (release func(), _ error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.byGrant[grantID] >= maxTunnels {
+		return nil, fault.New(fault.RateLimited, "the grant has %d tunnels open", maxTunnels).Try("close some, or reuse them")
+	}
+	l.byGrant[grantID]++
+	return sync.OnceFunc(func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.byGrant[grantID]--; l.byGrant[grantID] == 0 {
+			delete(l.byGrant, grantID)
+		}
+	}), nil
 }
 
 // NewTunnels returns the listener.
-func NewTunnels() *Tunnels { return &Tunnels{opened: make(chan net.Conn), closed: make(chan struct{})} }
+func NewTunnels() *Tunnels {
+	return &Tunnels{opened: make(chan net.Conn), closed: make(chan struct{}), byGrant: map[string]int{}}
+}
 
 // Accept implements net.Listener.
 func (l *Tunnels) Accept() (net.Conn, error) {
@@ -105,18 +137,25 @@ func (d Doors) Connect(w http.ResponseWriter, r *http.Request) {
 	if err == nil && badHost == nil && !strings.HasPrefix(host, "*") {
 		route, err = d.Broker.Route(r.Context(), pass.Grant, host)
 	}
+	var release func()
+	if err == nil {
+		release, err = d.Tunnels.admit(pass.Grant.ID)
+	}
 	switch {
 	case err != nil:
+		wire.Error(w, err)
+		return
 	case route.Host != "":
-		err = d.intercept(w, Tunnel{route: route, host: host, token: token, tokenID: pass.TokenID})
+		err = d.intercept(w, Tunnel{release: release, route: route, host: host, token: token, tokenID: pass.TokenID})
 	default:
 		var pipe *broker.Pipe
 		// Once the connection is ours, net/http would take a caller's half-close for its leaving.
 		if pipe, err = d.Broker.OpenPipe(context.WithoutCancel(r.Context()), pass, &broker.Call{RequestID: wire.RequestID(w), Door: "connect", Host: r.Host}); err == nil {
-			pipe.Relay(establish(w, &Tunnel{}))
+			pipe.Relay(establish(w, &Tunnel{release: release}))
 		}
 	}
 	if err != nil {
+		release()
 		wire.Error(w, err)
 	}
 }
@@ -125,6 +164,7 @@ func (d Doors) Connect(w http.ResponseWriter, r *http.Request) {
 func establish(w http.ResponseWriter, t *Tunnel) net.Conn {
 	conn, buffered, err := http.NewResponseController(w).Hijack()
 	if err != nil {
+		t.release()
 		return nil
 	}
 	t.Conn, t.early = conn, buffered.Reader
