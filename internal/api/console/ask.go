@@ -10,9 +10,16 @@ import (
 
 type askPage struct {
 	grantRow
-	Caller       grantRow
-	Capabilities []*catalog.Capability
-	Lifetimes    []lifetime
+	Caller    grantRow
+	Needs     []need
+	Lifetimes []lifetime
+}
+
+// need is one capability of a request. Held is set if the caller has it under --ask, which a yes would lift.
+type need struct {
+	*catalog.Capability
+	Credential string
+	Held       bool
 }
 
 func (c *Console) ask(r *request) (any, error) {
@@ -26,7 +33,8 @@ func (c *Console) ask(r *request) (any, error) {
 	p := askPage{grantRow: rowOf(v), Caller: rowOf(caller), Lifetimes: lifetimes}
 	for _, permit := range v.Permits {
 		if capability, err := c.Broker.Catalog.For(r.actor.ID).Get(r.Context(), permit.Capability); err == nil { // a deleted one allows nothing
-			p.Capabilities = append(p.Capabilities, capability)
+			held := caller.Allows(permit.Capability, permit.Provider, permit.Credential) && caller.Holds(permit.Capability, permit.Credential)
+			p.Needs = append(p.Needs, need{capability, permit.Credential, held})
 		}
 	}
 	return p, err
