@@ -25,7 +25,7 @@ func (e endpoint) connect(conn net.Conn) error {
 	if _, err := fmt.Fprintf(conn, "CONNECT %[1]s:443 HTTP/1.1\r\nHost: %[1]s:443\r\nProxy-Authorization: Basic %[2]s\r\n\r\n", e.tunnelTo, auth); err != nil {
 		return err
 	}
-	response, err := http.ReadResponse(bufio.NewReader(conn), nil) //nolint:bodyclose // the body is the tunnel
+	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if err != nil {
 		return err
 	}

@@ -73,7 +73,7 @@ func (b *broker) connect(token, target string) (net.Conn, answer) {
 	_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
 	auth := base64.StdEncoding.EncodeToString([]byte("anyone:" + token))
 	fmt.Fprintf(conn, "CONNECT %s HTTP/1.1\r\nHost: %s\r\nProxy-Authorization: Basic %s\r\n\r\n", target, target, auth)
-	a := answer{t: b.t, Response: must(http.ReadResponse(bufio.NewReader(conn), nil))} //nolint:bodyclose // the body is the tunnel
+	a := answer{t: b.t, Response: must(http.ReadResponse(bufio.NewReader(conn), nil))}
 	if a.StatusCode != 200 {
 		a.body = string(must(io.ReadAll(a.Body)))
 	}
@@ -201,7 +201,7 @@ func TestTunnelCarriesWebSockets(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer caller.CloseNow()
+	defer func() { _ = caller.CloseNow() }()
 	far := <-opened
 	equal(t, "subprotocol", caller.Subprotocol(), "chat.v2")
 	sendText(t, caller, "up")

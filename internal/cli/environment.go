@@ -58,7 +58,7 @@ func proxyVariables(broker *url.URL, token string) map[string]string {
 	// The broker does not tunnel to loopback, so a local server is reached directly.
 	listed := strings.Join([]string{os.Getenv("NO_PROXY"), os.Getenv("no_proxy"), broker.Hostname(), "localhost,127.0.0.1,::1"}, ",")
 	var direct []string
-	for _, host := range strings.Fields(strings.ReplaceAll(listed, ",", " ")) {
+	for host := range strings.FieldsSeq(strings.ReplaceAll(listed, ",", " ")) {
 		if !slices.Contains(direct, host) {
 			direct = append(direct, host)
 		}
