@@ -124,6 +124,7 @@ func TestAConfinedProgramCannotReachSecrets(t *testing.T) {
 			a.succeeds("confined -- unshare -Urm mount -t tmpfs none project") // so the nested attempts above did get their namespace
 			contains(t, a.shell("chmod 0 .config; confined -- true || chmod 700 .config").stderr, "cannot look into")
 		}
+		equal(t, "a key file that only the broker names", a.succeeds("unset KEYVALET_MASTER_KEY_FILE; confined -- cat keys/master"), "")
 		equal(t, "without the sandbox", a.succeeds("confined --no-sandbox -- cat .netrc"), "classified\n")
 	})
 }

@@ -7,7 +7,4 @@ import (
 	"github.com/keyvalet/keyvalet/internal/cli"
 )
 
-func main() {
-	cli.EnterSandbox()
-	os.Exit(cli.Main(os.Args[1:]))
-}
+func main() { os.Exit(cli.Main(os.Args[1:])) }

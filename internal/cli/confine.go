@@ -13,18 +13,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/api"
+	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/app"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/sandbox"
 )
-
-// EnterSandbox does not return if `run` started this process to confine its program.
-func EnterSandbox() {
-	if err := sandbox.Enter(); err != nil {
-		os.Exit(int(cannotRun(err)))
-	}
-}
 
 // confinement holds the flags of `run` that shape the sandbox.
 type confinement struct {
@@ -136,17 +130,18 @@ func warnOfSandbox(missing error) {
 }
 
 // start starts child as the flags ask.
-func (f *confinement) start(child *exec.Cmd, p sandbox.Policy, baseURL string) (*os.Process, error) {
+func (f *confinement) start(child *exec.Cmd, p sandbox.Policy, m operator.Minted) (*os.Process, error) {
 	if f.off {
 		err := child.Start()
 		return child.Process, err
 	}
 	if f.lockNetwork {
-		u, err := url.Parse(baseURL)
+		u, err := url.Parse(m.BaseURL)
 		if err != nil || !api.IsLoopback(u.Hostname()) {
-			return nil, fault.Invalid("--lock-network needs a broker on loopback, and this one is at %s", baseURL).Try("use a broker on this machine that has no --public-url")
+			return nil, fault.Invalid("--lock-network needs a broker on loopback, and this one is at %s", m.BaseURL).Try("use a broker on this machine that has no --public-url")
 		}
 		p.Broker = net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), when(u.Scheme == "https", "443"), "80"))
 	}
+	p.Hidden = append(p.Hidden, slices.DeleteFunc(m.Hide, func(path string) bool { return !filepath.IsAbs(path) })...)
 	return sandbox.Start(child, p, warnOfSandbox)
 }

@@ -53,7 +53,7 @@ func (c *cli) runCommand() *cobra.Command {
 			}
 			child.Env = env
 			child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
-			exit, err := supervise(child, func() (*os.Process, error) { return confine.start(child, policy, s.BaseURL) })
+			exit, err := supervise(child, func() (*os.Process, error) { return confine.start(child, policy, s.Minted) })
 			cleanup()
 			used, known := s.end(cmd.Context())
 			if fault.Is(err, fault.InvalidRequest) {
@@ -97,12 +97,12 @@ func summarizeRun(g grant.View) string {
 }
 
 // cannotRun ends as a shell would.
-func cannotRun(err error) exitStatus {
+func cannotRun(err error) error {
 	note("keyvalet: %v", err)
 	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
-		return 127
+		return exitStatus(127)
 	}
-	return 126
+	return exitStatus(126)
 }
 
 // session is a grant that lives as long as this process keeps a request open, so it ends even if the process is killed.

@@ -6,32 +6,25 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"runtime"
 	"slices"
 	"strconv"
 
 	"golang.org/x/sys/unix"
 )
 
-// Enter returns nil at once, unless Start made this process. Then it builds the sandbox and becomes the program, or returns why that cannot run.
-func Enter() error {
+// The stage takes over here, and not in main, to skip the set-up of the packages that come later. An init also keeps to one thread:
+// most limits hold for one thread, and exec keeps only that one.
+func init() {
 	if len(os.Args) != 2 || os.Args[0] != stageName {
-		return nil
+		return
 	}
-	runtime.LockOSThread() // most limits hold for one thread, and exec keeps only that one
 	fd, err := strconv.Atoi(os.Args[1])
 	if err != nil {
-		return err
+		os.Exit(1)
 	}
 	unix.CloseOnExec(fd)
 	line := os.NewFile(uintptr(fd), "sandbox")
-	defer line.Close()
-	var p plan
-	if err := json.NewDecoder(line).Decode(&p); err != nil {
-		return err
-	}
-	rights, err := p.build()
-	if err = errors.Join(err, unix.Sendmsg(fd, []byte{0}, rights, nil, 0)); err != nil {
+	if err := enter(line); err != nil {
 		f, ok := errors.AsType[*failure](err)
 		if !ok {
 			f = &failure{Cause: err.Error()}
@@ -39,10 +32,22 @@ func Enter() error {
 		_ = json.NewEncoder(line).Encode(f) // nobody else is there to tell
 		os.Exit(1)
 	}
-	if p.Path == "" {
-		os.Exit(0)
+	os.Exit(0)
+}
+
+// enter builds the sandbox and becomes the program, if the plan has one.
+func enter(line *os.File) error {
+	var p plan
+	if err := json.NewDecoder(line).Decode(&p); err != nil {
+		return err
 	}
-	return &fs.PathError{Op: "exec", Path: p.Path, Err: unix.Exec(p.Path, p.Args, os.Environ())}
+	rights, err := p.build()
+	if err = errors.Join(err, unix.Sendmsg(int(line.Fd()), []byte{0}, rights, nil, 0)); err != nil || p.Path == "" {
+		return err
+	}
+	err = unix.Exec(p.Path, p.Args, os.Environ())
+	errno, _ := errors.AsType[unix.Errno](err)
+	return &failure{Cause: err.Error(), Exec: errno}
 }
 
 // build confines this thread. If the network is locked, it returns the broker's listener as a control message.

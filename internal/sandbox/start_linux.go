@@ -34,12 +34,14 @@ type failure struct {
 	Cause string
 	// Refused means that the kernel gives no usable namespaces, whatever the policy.
 	Refused bool
+	// Exec is set if the sandbox stood, and the program could not run.
+	Exec unix.Errno
 }
 
 func (f *failure) Error() string { return f.Cause }
 
 func refused(step string, err error) error {
-	return &failure{fmt.Sprintf("the kernel refuses unprivileged namespaces (%s: %v)", step, err), true}
+	return &failure{Cause: fmt.Sprintf("the kernel refuses unprivileged namespaces (%s: %v)", step, err), Refused: true}
 }
 
 // Available returns what the sandbox lacks on this machine, or nil.
@@ -65,7 +67,9 @@ func Start(child *exec.Cmd, p Policy, warn func(error)) (*os.Process, error) {
 		warn(withoutNamespaces(err))
 		process, err = launch(child, p, false)
 	}
-	if err != nil {
+	if f, ok := errors.AsType[*failure](err); ok && f.Exec != 0 {
+		return nil, &os.PathError{Op: "exec", Path: child.Path, Err: f.Exec}
+	} else if err != nil {
 		return nil, fault.Invalid("the sandbox could not be built: %v", err).Try("see its lists with --show-sandbox, or do without it with --no-sandbox")
 	}
 	return process, nil

@@ -23,6 +23,3 @@ func Start(child *exec.Cmd, p Policy, warn func(error)) (*os.Process, error) {
 	err := child.Start()
 	return child.Process, err
 }
-
-// Enter has nothing to do outside Linux.
-func Enter() error { return nil }
