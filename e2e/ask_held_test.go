@@ -168,3 +168,31 @@ func TestHeldCallsAreLimited(t *testing.T) {
 	b.listFiles(token).wantError(429, "rate_limited")
 	b.up.sawNothing(t)
 }
+
+func TestHeldCallInAnotherSpellingIsStillHeld(t *testing.T) {
+	b := start(t)
+	b.store("openai", "openai", openAIKey)
+	b.cli("capability", "create", "openai/all", "--provider", "openai", "--methods", "GET", "--paths", "/")
+	token := strings.TrimSpace(b.cli("token", "mint", "-c", "openai/all", "--ask", "openai/files"))
+	for _, path := range []string{"/v1/%66iles", "/v1/Files/a"} {
+		b.hold(b.request("GET", "/v/openai"+path, token, nil)).leave()
+	}
+	b.up.sawNothing(t)
+}
+
+func TestHeldCallLosesARevokedAllowanceWhileItsBodyArrives(t *testing.T) {
+	b, token, _ := holdingBroker(t)
+	first := b.holdUpload(token, "1")
+	b.cli("grant", "approve", first.id, "--ttl", "1h")
+	first.answer().wantStatus(200)
+	body, more := io.Pipe()
+	defer more.Close()
+	r := b.request("POST", "/v/openai/v1/files", token, nil)
+	r.Body, r.GetBody, r.ContentLength = body, nil, 1<<20
+	go func() {
+		_, _ = more.Write(make([]byte, 512<<10))
+		b.cli("grant", "revoke", first.id)
+	}()
+	resp := b.open(r)
+	equal(t, "status", resp.StatusCode, 403)
+}

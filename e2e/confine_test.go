@@ -16,6 +16,8 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/creack/pty"
+
 	"github.com/keyvalet/keyvalet/internal/store/storetest"
 )
 
@@ -241,4 +243,21 @@ func TestWithoutNamespacesLandlockGuardsFilesAndRunSaysWhatIsMissing(t *testing.
 		equal(t, "what worked", o.stdout, "ordinary\n# mine\ntried\n")
 		contains(t, o.stderr, "Landlock guards files only", "Unix sockets")
 	})
+}
+
+func TestAConfinedProgramSeesNeitherOtherTerminalsNorTheBrokersFiles(t *testing.T) {
+	b := newBroker(t, newUpstream(t))
+	key, env := b.write("elsewhere/master", strings.Repeat("5e", 32)), b.env
+	b.env = append(env, "KEYVALET_MASTER_KEY_FILE="+key)
+	b.start().store("openai", "openai", openAIKey)
+	b.env = env
+	master, terminal, err := pty.Open()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer master.Close()
+	defer terminal.Close()
+	script := eachFails("grep . "+key, "test -c "+terminal.Name())
+	equal(t, "what worked", strings.TrimSpace(b.cli("run", "-q", "-c", "openai", "--", "sh", "-c", script)), "tried")
+	contains(t, b.cli("run", "-q", "-c", "openai", "--no-sandbox", "--", "sh", "-c", script), key, terminal.Name())
 }

@@ -68,8 +68,8 @@ func TestRunPutsTheTokenInPlaceOfInheritedKeys(t *testing.T) {
 
 func TestRunPassesOnStreamsArgumentsAndStatus(t *testing.T) {
 	b := startWithOpenAI(t)
-	got := b.try("in\n", "run", "-q", "-c", "openai/chat", "--", "sh", "-c", `cat; printf '[%s]' "$@"; echo err >&2; exit 42`, "sh", "-c", "a b", "", "--", "--help")
-	equal(t, "outcome", got, outcome{"in\n[-c][a b][][--][--help]", "err\n", 42})
+	got := b.try("in\n", "run", "-q", "-c", "openai/chat", "--", "sh", "-c", `cat; printf '[%s]' "$@"; echo err >&2; exit 42`, "sh", "-c", "a b", "", "--", "--help", "\xff")
+	equal(t, "outcome", got, outcome{"in\n[-c][a b][][--][--help][\xff]", "err\n", 42})
 	for program, status := range map[string]int{"no-such-program": 127, "./missing": 127, b.write("plain.txt", ""): 126} {
 		equal(t, program, b.try("", "run", "-q", "-c", "openai/chat", "--", program).status, status)
 	}

@@ -129,12 +129,19 @@ func warnOfSandbox(missing error) {
 	}
 }
 
-// start starts child as the flags ask.
-func (f *confinement) start(child *exec.Cmd, p sandbox.Policy, m operator.Minted) (*os.Process, error) {
-	if f.off {
+// prepare returns what starts child as the flags ask.
+func (f *confinement) prepare(child *exec.Cmd) sandbox.Start {
+	if !f.off {
+		return sandbox.Prepare(child, f.lockNetwork)
+	}
+	return func(sandbox.Policy, func(error)) (*os.Process, error) {
 		err := child.Start()
 		return child.Process, err
 	}
+}
+
+// launch completes the policy with what the broker said, and starts the child.
+func (f *confinement) launch(start sandbox.Start, p sandbox.Policy, m operator.Minted) (*os.Process, error) {
 	if f.lockNetwork {
 		u, err := url.Parse(m.BaseURL)
 		if err != nil || !api.IsLoopback(u.Hostname()) {
@@ -143,5 +150,5 @@ func (f *confinement) start(child *exec.Cmd, p sandbox.Policy, m operator.Minted
 		p.Broker = net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), when(u.Scheme == "https", "443"), "80"))
 	}
 	p.Hidden = append(p.Hidden, slices.DeleteFunc(m.Hide, func(path string) bool { return !filepath.IsAbs(path) })...)
-	return sandbox.Start(child, p, warnOfSandbox)
+	return start(p, warnOfSandbox)
 }

@@ -42,6 +42,8 @@ func (c *cli) runCommand() *cobra.Command {
 			if child.Err != nil {
 				return cannotRun(child.Err)
 			}
+			child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
+			start := confine.prepare(child)
 			s, err := c.beginSession(cmd.Context(), request)
 			if err != nil {
 				return err
@@ -51,9 +53,8 @@ func (c *cli) runCommand() *cobra.Command {
 				s.end(cmd.Context())
 				return err
 			}
-			child.Env = env
-			child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
-			exit, err := supervise(child, func() (*os.Process, error) { return confine.start(child, policy, s.Minted) })
+			child.Env, policy.Hidden = env, append(policy.Hidden, s.Hide...)
+			exit, err := supervise(child, func() (*os.Process, error) { return confine.launch(start, policy, s.Minted) })
 			cleanup()
 			used, known := s.end(cmd.Context())
 			if fault.Is(err, fault.InvalidRequest) {

@@ -3,6 +3,7 @@ package sandbox
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"os"
 	"slices"
@@ -39,6 +40,9 @@ func (g guarded) mount() error {
 	if err := attach(s.covered, backstage); err != nil {
 		return fmt.Errorf("put back %s: %w", backstage, err)
 	}
+	if err := ownTerminals(); err != nil {
+		return fmt.Errorf("hide other terminals: %w", err)
+	}
 	for _, path := range g.readOnly {
 		if err := bindReadOnly(unix.AT_FDCWD, path, path); err != nil {
 			return fmt.Errorf("make %s read-only: %w", path, err)
@@ -50,6 +54,20 @@ func (g guarded) mount() error {
 		}
 	}
 	return os.Chdir(cwd) // the old one may lie beneath a new mount
+}
+
+// ownTerminals hides the account's other terminals, into which keys and passwords are typed. The program's own stays, as /dev/console.
+func ownTerminals() error {
+	if _, err := os.Stat("/dev/pts"); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for fd := range 3 {
+		if path, _ := os.Readlink(fmt.Sprint("/proc/self/fd/", fd)); within(path, "/dev/pts") {
+			_ = unix.Mount(path, "/dev/console", "", unix.MS_BIND, "") // it only gives the terminal a name; /dev/tty works without
+			break
+		}
+	}
+	return unix.Mount("devpts", "/dev/pts", "devpts", unix.MS_NOSUID|unix.MS_NOEXEC, "newinstance,ptmxmode=0666,mode=0620")
 }
 
 // scratch holds descriptors, which close at exec: the scratch file system, and a copy of what it covers.

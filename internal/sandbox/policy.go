@@ -21,6 +21,9 @@ type Policy struct {
 	Broker string
 }
 
+// Start starts a child as confined as the system allows, and warns of all that is missing.
+type Start func(p Policy, warn func(error)) (*os.Process, error)
+
 // startUpFiles run outside the sandbox at the next log-in or in the next shell. They are relative to the home folder.
 var startUpFiles = []string{
 	".profile", ".bashrc", ".bashrc.d", ".bash_profile", ".bash_login", ".bash_logout", ".bash_aliases",

@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"encoding/gob"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -38,14 +39,14 @@ func init() {
 // enter builds the sandbox and becomes the program, if the plan has one.
 func enter(line *os.File) error {
 	var p plan
-	if err := json.NewDecoder(line).Decode(&p); err != nil {
+	if err := gob.NewDecoder(line).Decode(&p); err != nil {
 		return err
 	}
 	rights, err := p.build()
 	if err = errors.Join(err, unix.Sendmsg(int(line.Fd()), []byte{0}, rights, nil, 0)); err != nil || p.Path == "" {
 		return err
 	}
-	err = unix.Exec(p.Path, p.Args, os.Environ())
+	err = unix.Exec(p.Path, p.Args, p.Env)
 	errno, _ := errors.AsType[unix.Errno](err)
 	return &failure{Cause: err.Error(), Exec: errno}
 }

@@ -1,6 +1,7 @@
 package sandbox
 
 import (
+	"encoding/gob"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"runtime"
 	"strconv"
 	"syscall"
 
@@ -19,14 +21,14 @@ import (
 // stageName is the name under which keyvalet runs itself, to build the sandbox and then become the program.
 const stageName = "keyvalet-sandbox"
 
-// plan is what the stage is told.
+// plan is what the stage is told, as a gob: JSON would mangle arguments that are not UTF-8.
 type plan struct {
 	Policy
 	Namespaces bool
 	UID, GID   int
 	// Path is empty for a trial that runs nothing.
-	Path string
-	Args []string
+	Path      string
+	Args, Env []string
 }
 
 // failure is the stage's answer if it could not build the sandbox.
@@ -46,7 +48,7 @@ func refused(step string, err error) error {
 
 // Available returns what the sandbox lacks on this machine, or nil.
 func Available() error {
-	process, err := launch(&exec.Cmd{Dir: "/"}, Policy{}, true)
+	process, err := spawn(&exec.Cmd{Dir: "/"}, true, false)(Policy{})
 	if err != nil {
 		return withoutNamespaces(err)
 	}
@@ -54,18 +56,24 @@ func Available() error {
 	return errors.Join(err, scopesMissing(), filterMissing())
 }
 
-// Start starts child as confined as the kernel allows, and warns of all that is missing. The process has the child's streams, which must be files.
-func Start(child *exec.Cmd, p Policy, warn func(error)) (*os.Process, error) {
+// Prepare begins on a sandbox, so that the caller can do other work meanwhile. The child's streams must be set, and be files.
+func Prepare(child *exec.Cmd, lockNetwork bool) Start {
+	runtime.LockOSThread() // the child dies with the thread that started it
+	launch := spawn(child, true, lockNetwork)
+	return func(p Policy, warn func(error)) (*os.Process, error) { return start(child, launch, p, warn) }
+}
+
+func start(child *exec.Cmd, launch launcher, p Policy, warn func(error)) (*os.Process, error) {
 	if err := errors.Join(scopesMissing(), filterMissing()); err != nil {
 		warn(err)
 	}
-	process, err := launch(child, p, true)
+	process, err := launch(p)
 	if f, ok := errors.AsType[*failure](err); ok && f.Refused {
 		if p.Broker != "" {
 			return nil, cannotLock(err)
 		}
 		warn(withoutNamespaces(err))
-		process, err = launch(child, p, false)
+		process, err = spawn(child, false, false)(p)
 	}
 	if f, ok := errors.AsType[*failure](err); ok && f.Exec != 0 {
 		return nil, &os.PathError{Op: "exec", Path: child.Path, Err: f.Exec}
@@ -83,23 +91,27 @@ func withoutNamespaces(cause error) error {
 		"and cannot make files directly in a folder above a guarded one, such as the home folder", cause)
 }
 
-// launch returns once the stage has become the program.
-func launch(child *exec.Cmd, p Policy, namespaces bool) (*os.Process, error) {
+// A launcher returns once its stage has become the program.
+type launcher func(Policy) (*os.Process, error)
+
+func failing(err error) launcher { return func(Policy) (*os.Process, error) { return nil, err } }
+
+// spawn starts a stage, which waits for its plan, or for this process to end.
+func spawn(child *exec.Cmd, namespaces, lockNetwork bool) launcher {
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return nil, err
+		return failing(err)
 	}
 	line := os.NewFile(uintptr(pair[0]), "sandbox")
-	defer line.Close()
 	stage := &exec.Cmd{
-		Path: "/proc/self/exe", Args: []string{stageName, strconv.Itoa(pair[1])}, Env: child.Env, Dir: child.Dir,
+		Path: "/proc/self/exe", Args: []string{stageName, strconv.Itoa(pair[1])}, Env: []string{}, Dir: child.Dir,
 		Stdin: child.Stdin, Stdout: child.Stdout, Stderr: child.Stderr, SysProcAttr: &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL},
 	}
 	if namespaces {
 		// The stage maps its own ids: a process that is shielded, as this one is, may not do so for its child.
 		stage.SysProcAttr.Cloneflags = unix.CLONE_NEWUSER | unix.CLONE_NEWNS
 		stage.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_SETPCAP, unix.CAP_NET_ADMIN, unix.CAP_NET_BIND_SERVICE}
-		if p.Broker != "" {
+		if lockNetwork {
 			stage.SysProcAttr.Cloneflags |= unix.CLONE_NEWNET
 		}
 	}
@@ -109,20 +121,25 @@ func launch(child *exec.Cmd, p Policy, namespaces bool) (*os.Process, error) {
 	}
 	_ = unix.Close(pair[1]) // the stage has its own
 	if err != nil && namespaces {
-		return nil, refused("clone", errors.Unwrap(err))
-	} else if err != nil {
-		return nil, err
+		err = refused("clone", errors.Unwrap(err))
 	}
-	if err := direct(line, plan{p, namespaces, os.Geteuid(), os.Getegid(), child.Path, child.Args}); err != nil {
-		_, _ = stage.Process.Kill(), stage.Wait() // err says why it ends
-		return nil, err
+	if err != nil {
+		_ = line.Close() // nothing was written
+		return failing(err)
 	}
-	return stage.Process, nil
+	return func(p Policy) (*os.Process, error) {
+		defer line.Close()
+		if err := direct(line, plan{p, namespaces, os.Geteuid(), os.Getegid(), child.Path, child.Args, child.Environ()}); err != nil {
+			_, _ = stage.Process.Kill(), stage.Wait() // err says why it ends
+			return nil, err
+		}
+		return stage.Process, nil
+	}
 }
 
 // direct sends the plan, and reads until the stage hangs up. Its first byte says that it has finished, and may carry the broker's listener.
 func direct(line *os.File, p plan) error {
-	if err := json.NewEncoder(line).Encode(p); err != nil {
+	if err := gob.NewEncoder(line).Encode(p); err != nil {
 		return err
 	}
 	rights := make([]byte, unix.CmsgSpace(4))

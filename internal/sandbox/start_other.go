@@ -14,12 +14,14 @@ func Available() error {
 	return errors.New("there is no sandbox on " + runtime.GOOS + ": the program can read the data folder, the keyring and every other secret of this account")
 }
 
-// Start starts child unconfined, after a warning.
-func Start(child *exec.Cmd, p Policy, warn func(error)) (*os.Process, error) {
-	if p.Broker != "" {
-		return nil, cannotLock(errors.New(runtime.GOOS + " has no network namespaces"))
+// Prepare returns what starts child unconfined, after a warning.
+func Prepare(child *exec.Cmd, lockNetwork bool) Start {
+	return func(_ Policy, warn func(error)) (*os.Process, error) {
+		if lockNetwork {
+			return nil, cannotLock(errors.New(runtime.GOOS + " has no network namespaces"))
+		}
+		warn(Available())
+		err := child.Start()
+		return child.Process, err
 	}
-	warn(Available())
-	err := child.Start()
-	return child.Process, err
 }

@@ -12,9 +12,9 @@ const maxGrants = 200
 
 type grantRow struct {
 	grant.View
-	Providers, Credentials, Scopes []string
-	Budget                         money.Amount
-	Capped                         bool
+	Providers, Scopes []string
+	Budget            money.Amount
+	Capped            bool
 	// Percent is how much of the budget is spent or held.
 	Percent int
 }
@@ -22,9 +22,7 @@ type grantRow struct {
 func rowOf(v grant.View) grantRow {
 	row := grantRow{View: v, Percent: 100}
 	for _, p := range v.Permits {
-		if row.Scopes = append(row.Scopes, p.Capability); p.Credential != "" && !slices.Contains(row.Credentials, p.Credential) {
-			row.Credentials = append(row.Credentials, p.Credential)
-		}
+		row.Scopes = append(row.Scopes, p.Capability)
 		if !slices.Contains(row.Providers, p.Provider) {
 			row.Providers = append(row.Providers, p.Provider)
 		}

@@ -66,7 +66,7 @@ func inspectResponses(r *Request, root object) {
 	inspectShared(r, root)
 	r.parts(root, "input", 0)
 	r.parts(root, "instructions", 0)
-	r.tools(root, "local_shell", "apply_patch", "computer", "namespace")
+	r.tools(root, responsesTools...)
 	r.referenced = r.referenced || root.first("previous_response_id", "conversation", "prompt") != ""
 	if r.Deferred = root.flag("background"); r.Deferred {
 		r.unbounded("background work")
@@ -115,3 +115,6 @@ func openAIUsage(u *Usage, reported gjson.Result) {
 		u.billed = money.Amount(1).Scale(ticks.Int(), 10)
 	}
 }
+
+// responsesTools are the built-in kinds that the caller runs.
+var responsesTools = []string{"local_shell", "apply_patch", "computer", "namespace"}

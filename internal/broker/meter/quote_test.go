@@ -103,6 +103,7 @@ func TestWorkAtTheProviderIsUnbounded(t *testing.T) {
 	for format, all := range map[string][]string{
 		chat: {`"web_search_options":{}`, `"modalities":["text","audio"]`, `"service_tier":"scale"`, `"plugins":[{"id":"web"}]`, `"search_parameters":{}`, `"models":["m:online"]`, `"models":["groq/compound-mini"]`},
 		responses: append(tools(`{"type":%q}`, "web_search web_search_preview file_search code_interpreter image_generation mcp shell x_search"),
+			`"input":[{"type":"additional_tools","role":"developer","tools":[{"type":"web_search"}]}]`,
 			`"background":true`, `"prompt":{"id":"p"}`, `"service_tier":"ultrafast"`, `"reasoning":{"mode":"pro"}`, `"context_management":[{}]`),
 		messages: append(tools(`{"type":"%s_20260101"}`, "web_search web_fetch code_execution advisor"),
 			`"container":"c"`, `"mcp_servers":[{}]`, `"context_management":{"edits":[{"type":"compact_20260112"}]}`, `"fallbacks":"default"`),

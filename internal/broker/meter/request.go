@@ -179,6 +179,8 @@ func (r *Request) parts(o object, field string, depth int) {
 		switch {
 		case slices.Contains([]string{"image", "image_url", "input_image"}, kind) && inline != "" && part.first("file_id") == "":
 			r.image(inline)
+		case kind == "additional_tools":
+			r.tools(part, responsesTools...)
 		case kind == "reasoning" && part.first("encrypted_content") != "":
 		case depth < 4 && part.first("audio") == "" && (kind == "" && part.first("role") != "" || slices.Contains(spelledOut, kind)):
 			r.parts(part, "content", depth+1)
