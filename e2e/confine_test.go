@@ -248,7 +248,7 @@ func TestWithoutNamespacesLandlockGuardsFilesAndRunSaysWhatIsMissing(t *testing.
 func TestAConfinedProgramSeesNeitherOtherTerminalsNorTheBrokersFiles(t *testing.T) {
 	b := newBroker(t, newUpstream(t))
 	key, env := b.write("elsewhere/master", strings.Repeat("5e", 32)), b.env
-	b.env = append(env, "KEYVALET_MASTER_KEY_FILE="+key)
+	b.env = append(b.env, "KEYVALET_MASTER_KEY_FILE="+key)
 	b.start().store("openai", "openai", openAIKey)
 	b.env = env
 	master, terminal, err := pty.Open()

@@ -53,7 +53,7 @@ func (c *cli) runCommand() *cobra.Command {
 				s.end(cmd.Context())
 				return err
 			}
-			child.Env, policy.Hidden = env, append(policy.Hidden, s.Hide...)
+			child.Env = env
 			exit, err := supervise(child, func() (*os.Process, error) { return confine.launch(start, policy, s.Minted) })
 			cleanup()
 			used, known := s.end(cmd.Context())
