@@ -77,6 +77,7 @@ func (c *Console) Mount(mux *http.ServeMux) {
 	})
 	mux.HandleFunc("GET /console/static/{file}", serveStatic)
 	c.mountSessions(mux)
+	mountManual(mux)
 }
 
 // Home answers a browser's GET /.

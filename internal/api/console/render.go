@@ -41,6 +41,12 @@ type frame struct {
 	Section, Address string
 	Notice           notice
 	Data             any
+	// Public is set on a page that needs no log-in.
+	Public bool
+}
+
+func publicFrame(title string) frame {
+	return frame{Title: title, Sections: []link{{"Manual", "/docs"}}, Public: true}
 }
 
 func frameFor(r *request, title string) frame {
