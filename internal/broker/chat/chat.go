@@ -1,4 +1,4 @@
-// Package chat turns a chat request in OpenAI's form into a provider's own request.
+// Package chat turns a chat request in OpenAI's form into a provider's own request, and the answer back.
 package chat
 
 import (
@@ -106,7 +106,10 @@ type message struct {
 
 type part struct {
 	Type, Text string
-	ImageURL   struct{ URL string } `json:"image_url"`
+	ImageURL   struct {
+		URL    string
+		Detail any
+	} `json:"image_url"`
 }
 
 // content is a string or a list of parts. Empty texts are left out, as providers refuse them.

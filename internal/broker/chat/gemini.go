@@ -58,11 +58,7 @@ func geminiParts(m message, called map[string]string) ([]object, error) {
 		if called[m.ToolCallID] == "" {
 			return nil, refuse(m.field+".tool_call_id", "names no earlier tool call")
 		}
-		var output strings.Builder
-		for _, p := range m.Content {
-			output.WriteString(p.Text)
-		}
-		return []object{{"functionResponse": object{"id": m.ToolCallID, "name": called[m.ToolCallID], "response": object{"output": output.String()}}}}, nil
+		return []object{{"functionResponse": object{"id": m.ToolCallID, "name": called[m.ToolCallID], "response": object{"output": m.Content.joined("")}}}}, nil
 	}
 	var parts []object
 	for _, p := range m.Content {
