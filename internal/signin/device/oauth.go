@@ -29,7 +29,7 @@ func seconds(v gjson.Result, otherwise time.Duration) time.Duration {
 
 // scope joins the scopes that a step needs and the operator's.
 func (c caller) scope(needed ...string) string {
-	for _, s := range strings.Fields(strings.Join(c.Scopes, " ")) {
+	for s := range strings.FieldsSeq(strings.Join(c.Scopes, " ")) {
 		if !slices.Contains(needed, s) {
 			needed = append(needed, s)
 		}
