@@ -19,6 +19,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/people"
 	"github.com/keyvalet/keyvalet/internal/price"
 	"github.com/keyvalet/keyvalet/internal/seal"
+	"github.com/keyvalet/keyvalet/internal/signin"
 	"github.com/keyvalet/keyvalet/internal/store"
 	"github.com/keyvalet/keyvalet/internal/vault"
 )
@@ -40,6 +41,7 @@ type app struct {
 	broker  *broker.Broker
 	people  *people.Service
 	consent *consent.Service
+	relay   *signin.Service
 	started time.Time
 	// stopping ends when the broker is asked to stop.
 	stopping context.Context

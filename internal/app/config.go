@@ -19,6 +19,8 @@ import (
 	"github.com/keyvalet/keyvalet/internal/egress"
 	"github.com/keyvalet/keyvalet/internal/sandbox"
 	"github.com/keyvalet/keyvalet/internal/seal"
+	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/signin/device"
 	"github.com/keyvalet/keyvalet/internal/textfile"
 )
 
@@ -35,6 +37,8 @@ type config struct {
 	master        seal.Master
 	operatorToken string
 	secretFiles   []string
+	signIn        *signin.Config
+	vendors       map[string]*device.Client
 	tokenTTL      time.Duration
 
 	problems []error
@@ -63,6 +67,8 @@ func (s *Settings) parse() (*config, error) {
 	c.parseFiles()
 	c.parseSecrets()
 	c.parseLogin()
+	c.parseSignIn()
+	c.require(s.AuditRetention >= 0 && s.AuditRetention <= 1200, "audit-retention", "it takes a number of months, up to 1200")
 	seconds, err := strconv.ParseUint(cmp.Or(os.Getenv("TOKEN_TTL_SECONDS"), "3600"), 10, 25)
 	c.require(err == nil && seconds > 0, "TOKEN_TTL_SECONDS", "it takes a whole number of seconds, from 1 to a year")
 	c.tokenTTL = time.Duration(seconds) * time.Second

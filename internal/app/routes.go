@@ -2,6 +2,7 @@ package app
 
 import (
 	"cmp"
+	"context"
 	"net/http"
 	"net/url"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/mcp"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	signinapi "github.com/keyvalet/keyvalet/internal/api/signin"
 	"github.com/keyvalet/keyvalet/internal/ca"
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/oauth"
@@ -27,7 +29,7 @@ func (a *app) linkURL() *url.URL {
 }
 
 // handler wires the routes, once the public address is known.
-func (a *app) handler() (*api.Handler, error) {
+func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	folderToken, err := Folder(a.DataDir).ensureToken()
 	if err != nil {
 		return nil, err
@@ -36,21 +38,27 @@ func (a *app) handler() (*api.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
+	if a.relay, err = a.openSignIn(ctx); err != nil {
+		return nil, err
+	}
 	b, links := a.broker, a.linkURL()
 	a.consent = consent.New(consent.Config{DB: a.db, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
-		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
+		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, SignIn: a.relay, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
 		Logins: &oauth.Logins{Vault: b.Vault, Egress: b.Egress},
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
 	login := a.login()
-	pages := &console.Console{People: a.people, Consent: a.consent, Broker: b, PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods()}
+	pages := &console.Console{People: a.people, Consent: a.consent, SignIn: a.relay, Broker: b, PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods()}
 	login.Start = pages.StartSession
 	asking := &consentapi.API{Consent: a.consent, Owner: managing.Authenticate, LinkURL: links.String()}
-	doors := proxy.Doors{Broker: b, Consent: a.consent, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
+	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
+	others := []interface{ Mount(*http.ServeMux) }{asking, login, pages, mcp.Door{Doors: doors, Version: Version()}}
+	if a.relay != nil {
+		others = append(others, signinapi.API{SignIn: a.relay})
+	}
 	return api.New(api.Config{
-		Doors: doors, Operator: managing,
-		Others: []interface{ Mount(*http.ServeMux) }{asking, login, pages, mcp.Door{Doors: doors, Version: Version()}}, Home: pages.Home,
+		Doors: doors, Operator: managing, Others: others, Home: pages.Home,
 		Ready: a.db.Ping, NewRequestID: a.log.NewRequestID,
 		PublicURL: a.publicURL, AllowRemote: a.AllowRemote, TrustedProxies: a.proxies, ClientTimeout: a.ClientTimeout,
 	}), nil

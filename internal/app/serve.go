@@ -64,7 +64,7 @@ func (a *app) serve(ctx context.Context) error {
 		return err
 	}
 	defer port.Close()
-	handler, err := a.handler()
+	handler, err := a.handler(ctx)
 	if err != nil {
 		return err
 	}
@@ -88,9 +88,9 @@ func (a *app) serve(ctx context.Context) error {
 		})
 	}
 	running.Go(func() { a.every(time.Minute, func() { a.broker.RecordBadTokens(identity.System.ID) }) })
-	running.Go(func() {
-		a.every(5*time.Minute, func() { a.people.Sweep(); a.consent.Sweep(); a.broker.Grants.Sweep() })
-	})
+	for _, j := range a.jobs() {
+		running.Go(func() { a.repeat(j) })
+	}
 	if a.OnDemand > 0 {
 		running.Go(func() { a.every(a.OnDemand, a.stopWhenIdle(handler)) })
 	}

@@ -37,6 +37,8 @@ type Settings struct {
 	OIDCIssuer, OIDCClientID     string
 	GitHubClientID               string
 	LoginDomains                 []string
+	SignIn                       SignInSettings
+	AuditRetention               int
 
 	UpstreamTimeout, ConnectTimeout, ClientTimeout, ShutdownTimeout, AskTimeout time.Duration
 	// OnDemand, if not zero, is how long a broker that a command started may be idle before it exits.
@@ -66,6 +68,8 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	f.StringVar(&s.OIDCClientID, "oidc-client-id", "", "client `ID` there; its secret is the operator secret oidc-client-secret")
 	f.StringVar(&s.GitHubClientID, "github-client-id", "", "client `ID` for log-in with GitHub; its secret is the operator secret github-client-secret")
 	f.StringSliceVar(&s.LoginDomains, "login-domain", nil, "`DOMAIN` whose verified email addresses may log in without having been added")
+	s.SignIn.declare(f)
+	f.IntVar(&s.AuditRetention, "audit-retention", 13, "months for which audit entries are kept; 0 is for ever, and the default without --signin apps")
 	f.DurationVar(&s.UpstreamTimeout, "upstream-timeout", 15*time.Minute, "how long a call may pass with no byte moving")
 	f.DurationVar(&s.ConnectTimeout, "connect-timeout", 10*time.Second, "how long connecting to an upstream may take")
 	f.DurationVar(&s.ClientTimeout, "client-timeout", time.Minute, "how long a client may stall while it sends or receives")
@@ -87,6 +91,9 @@ func variableFor(setting string) string {
 func SecretVariables() (names []string) {
 	for _, setting := range append([]string{"master-key", "new-master-key", "operator-token", "token", "redis-url"}, mayHoldPassword...) {
 		names = append(names, variableFor(setting), variableFor(setting)+"_FILE")
+	}
+	for _, name := range signInSecrets {
+		names = append(names, name, name+"_FILE")
 	}
 	return names
 }
@@ -167,6 +174,8 @@ func accepts(f *pflag.Flag) string {
 	switch f.Value.Type() {
 	case "bool":
 		return "true or false"
+	case "int", "int64":
+		return "a whole number"
 	case "duration":
 		return `a duration such as "30s" or "10m"`
 	}

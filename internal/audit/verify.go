@@ -123,7 +123,7 @@ func (l *Log) verify(ctx context.Context, saved link, more func(row) bool) (Repo
 
 // Prune deletes the entries that are older than before, once they verify, and returns their number.
 func (l *Log) Prune(ctx context.Context, actor identity.Actor, before time.Time) (int64, error) {
-	if err := l.readable(actor); err != nil {
+	if err := l.readable(actor); err != nil && actor != identity.System {
 		return 0, err
 	}
 	l.pruning.Lock()

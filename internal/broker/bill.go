@@ -99,6 +99,9 @@ func (f *flight) checkCost() (err error) {
 // newBill prices a call. Under a budget it refuses one whose worst case cannot be known.
 func (f *flight) newBill(g *grant.Grant, c *vault.Credential, t tariff, call meter.Call) (_ *bill, err error) {
 	b := &bill{tariff: t, claim: grant.Claim{RequestID: f.call.RequestID, Grant: g, Credential: c}, requestBytes: int64(len(call.Body))}
+	if f.call.Lent != nil {
+		b.claim.Caps = f.call.Lent.Caps
+	}
 	if t.format != "" {
 		if b.prices, err = f.broker.Prices.Of(f.ctx, call.Provider); err != nil {
 			return nil, err

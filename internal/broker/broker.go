@@ -19,6 +19,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/price"
+	"github.com/keyvalet/keyvalet/internal/rate"
 	"github.com/keyvalet/keyvalet/internal/store"
 	"github.com/keyvalet/keyvalet/internal/vault"
 )
@@ -49,6 +50,8 @@ type Call struct {
 	// Transparent marks a request that was written for the upstream itself. The key parameter and the cookies
 	// that its client adds by habit are removed; in any other call they are refused.
 	Transparent bool
+	// Lent is set if the caller brought the credential.
+	Lent *Lent
 	// Malformed is the door's reason for not understanding the request. The call is recorded and refused.
 	Malformed error
 }
@@ -86,7 +89,7 @@ type Broker struct {
 	Config
 	injectors  *store.Cache[injectorKey, *injector]
 	blocklists *store.Cache[*catalog.Capability, *scrub.Matcher]
-	windows    windows
+	windows    rate.Windows
 	flights    flights
 	memory     memory
 	badTokens  atomic.Int64
@@ -96,7 +99,7 @@ type Broker struct {
 func New(config Config) *Broker {
 	return &Broker{
 		Config: config, injectors: store.NewCache[injectorKey, *injector](16384), blocklists: store.NewCache[*catalog.Capability, *scrub.Matcher](256),
-		windows: windows{times: map[string][]time.Time{}}, flights: flights{all: map[*flight]struct{}{}}, memory: memory{byGrant: map[string]int64{}},
+		flights: flights{all: map[*flight]struct{}{}}, memory: memory{byGrant: map[string]int64{}},
 	}
 }
 

@@ -39,23 +39,31 @@ func (i *injector) matcherFor(secrets []string) *scrub.Matcher {
 }
 
 func (f *flight) loadInjector() (err error) {
-	b, c, variant := f.broker, f.credential, f.capability.Variant()
-	f.injector, err = b.injectors.Get(injectorKey{c.Revision(), variant}, func() (*injector, error) {
-		strategy, err := inject.New(c.Auth, c.Secret(), inject.Env{Credential: c, Vault: b.Vault, Egress: b.Egress, Variant: variant})
-		if err != nil {
+	if f.call.Lent != nil {
+		f.injector, err = f.newInjector(f.call.Lent.Strategy)
+		return err
+	}
+	f.injector, err = f.broker.injectors.Get(injectorKey{f.credential.Revision(), f.capability.Variant()}, func() (*injector, error) { return f.newInjector(nil) })
+	return err
+}
+
+// newInjector makes the credential's own strategy, unless it is given one.
+func (f *flight) newInjector(strategy inject.Strategy) (_ *injector, err error) {
+	b, c := f.broker, f.credential
+	if strategy == nil {
+		if strategy, err = inject.New(c.Auth, c.Secret(), inject.Env{Credential: c, Vault: b.Vault, Egress: b.Egress, Variant: f.capability.Variant()}); err != nil {
 			return nil, fault.New(fault.AuthFailed, "the credential %q does not fit %s: %v", c.ID, f.capability.ID, err).
 				Try("store it again with: keyvalet credential update %s --secret-stdin", c.ID)
 		}
-		needs := strategy.Needs()
-		if p := catalog.BuiltIn(c.Provider); p != nil {
-			needs.Headers = slices.Concat(needs.Headers, p.Credential.ReservedHeaders, []string{p.Credential.Auth.HeaderName})
-			needs.Params = slices.Concat(needs.Params, p.Credential.ReservedParams)
-		}
-		needs.Headers, needs.Params = foldNames(needs.Headers), foldNames(needs.Params)
-		if needs.Client == nil {
-			needs.Client = b.Egress
-		}
-		return &injector{Strategy: strategy, needs: needs}, nil
-	})
-	return err
+	}
+	needs := strategy.Needs()
+	if p := catalog.BuiltIn(c.Provider); p != nil {
+		needs.Headers = slices.Concat(needs.Headers, p.Credential.ReservedHeaders, []string{p.Credential.Auth.HeaderName})
+		needs.Params = slices.Concat(needs.Params, p.Credential.ReservedParams)
+	}
+	needs.Headers, needs.Params = foldNames(needs.Headers), foldNames(needs.Params)
+	if needs.Client == nil {
+		needs.Client = b.Egress
+	}
+	return &injector{Strategy: strategy, needs: needs}, nil
 }

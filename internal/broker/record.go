@@ -2,6 +2,7 @@ package broker
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/rate"
 )
 
 // entry returns what all of a call's lines share.
@@ -72,15 +74,28 @@ func (f *flight) record(e audit.Entry, b *bill, refusal error) error {
 // reserve takes a share of every limit, or of none. A cap that is used up is named before a rate, since waiting would not help.
 func (f *flight) reserve(tx *audit.Tx, b *bill) (refusal, err error) {
 	rates, now := f.rates(b.claim.Grant), time.Now()
-	hold, refused, err := f.broker.Grants.Ledger.Reserve(tx, b.claim, f.broker.windows.check(rates, now))
+	hold, refused, err := f.broker.Grants.Ledger.Reserve(tx, b.claim, f.broker.windows.Check(now, rates...))
 	if refused != nil {
 		return refused, nil
 	}
 	if err == nil {
 		b.hold, b.began = hold, now
-		f.broker.windows.count(rates, now)
+		f.broker.windows.Count(now, rates...)
 	}
 	return nil, err
+}
+
+func (f *flight) rates(g *grant.Grant) (all []rate.Limit) {
+	if f.call.Lent != nil {
+		all = slices.Clone(f.call.Lent.Rates)
+	}
+	if limit := g.Limits.RateLimit; limit != nil {
+		all = append(all, rate.Limit{Of: "the grant " + g.ID, Raise: "keyvalet grant update " + g.ID + " --rate N", PerMinute: *limit})
+	}
+	if limit := f.capability.Policy.RateLimitPerMinute; limit != nil {
+		all = append(all, rate.Limit{Of: f.capability.Title(), Raise: "keyvalet capability update " + f.capability.ID + " --rate N", PerMinute: *limit})
+	}
+	return all
 }
 
 // resultEntry describes how something that began at the given time ended.

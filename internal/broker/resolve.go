@@ -19,7 +19,10 @@ func (f *flight) resolve() error {
 			return err
 		}
 	}
-	if call.Capability != "" {
+	if call.Lent != nil {
+		f.credential = call.Lent.Credential
+		candidates, err = call.Lent.named(f.ctx, f.catalog, call.Capability)
+	} else if call.Capability != "" {
 		candidates, err = f.catalog.Named(f.ctx, call.Capability)
 	} else if f.credential, err = b.Vault.Get(f.ctx, g.Owner, call.Credential); err == nil {
 		if err = f.credential.Usable(g.Scope()); err == nil {

@@ -75,6 +75,9 @@ func (f *flight) recheck() (pass grant.Pass, c *vault.Credential, err error) {
 	if err != nil || f.credential == nil { // a plain tunnel has only its token
 		return pass, c, err
 	}
+	if f.call.Lent != nil {
+		return pass, f.credential, nil
+	}
 	c, err = f.broker.Vault.Get(f.ctx, f.credential.Owner, f.credential.ID)
 	if err != nil {
 		return pass, c, err

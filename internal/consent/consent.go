@@ -5,10 +5,8 @@ import (
 	"context"
 	"crypto/hmac"
 	"encoding/hex"
-	"net/netip"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/google/uuid"
@@ -17,6 +15,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/rate"
 	"github.com/keyvalet/keyvalet/internal/seal"
 	"github.com/keyvalet/keyvalet/internal/store"
 	"github.com/keyvalet/keyvalet/internal/vault"
@@ -52,42 +51,24 @@ type Service struct {
 	signing  *store.Cache[struct{}, []*signingKey]
 	verified *store.Cache[[32]byte, *claims]
 
-	mu     sync.Mutex
-	minute time.Time
-	counts map[string]int
+	windows rate.Windows
 }
 
 // New returns the service.
 func New(config Config) *Service {
 	return &Service{
-		Config: config, hasher: config.Keys.Hasher("consent secret"), counts: map[string]int{},
+		Config: config, hasher: config.Keys.Hasher("consent secret"),
 		signing: store.NewCache[struct{}, []*signingKey](1), verified: store.NewCache[[32]byte, *claims](16384),
 	}
 }
 
-// allow counts one use of something that may happen limit times in a minute.
-func (s *Service) allow(what string, limit int) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if now := time.Now(); now.Sub(s.minute) >= time.Minute {
-		s.minute = now
-		clear(s.counts)
+// allow counts one use, and words a refusal as apps expect it.
+func (s *Service) allow(limits ...rate.Limit) error {
+	err := s.windows.Take(limits...)
+	if err != nil {
+		fault.From(err).Message = "Too many requests"
 	}
-	if s.counts[what] >= limit || s.counts[what] == 0 && len(s.counts) >= 100_000 {
-		refusal := fault.New(fault.RateLimited, "Too many requests").Try("wait for Retry-After")
-		refusal.RetryAfter = time.Minute - time.Since(s.minute)
-		return refusal
-	}
-	s.counts[what]++
-	return nil
-}
-
-// network returns what counts as one asker. With IPv6, one machine has a whole /64.
-func network(address string) string {
-	if addr, err := netip.ParseAddr(address); err == nil && addr.Is6() {
-		return netip.PrefixFrom(addr, 64).Masked().String()
-	}
-	return address
+	return err
 }
 
 // secret is the second half of the id that an app gets. It is derived, and so stored nowhere.
@@ -103,10 +84,7 @@ var errNoGrant = fault.New(fault.NotFound, "Grant not found").Try("use the whole
 
 // Ask stores a request, and returns it with the id PUBLIC.SECRET that the app needs from then on.
 func (s *Service) Ask(ctx context.Context, app grant.App, proof Proof) (_ grant.View, wholeID string, err error) {
-	if err = s.allow("address "+network(app.Address), asksPerAddress); err == nil {
-		err = s.allow("all", asksInAll)
-	}
-	if err == nil {
+	if err = s.allow(rate.Address("ask", app.Address, asksPerAddress), rate.Limit{Key: "all", PerMinute: asksInAll}); err == nil {
 		app.Binding, err = s.prove(proof, "", grant.Binding{})
 	}
 	if err != nil {

@@ -14,6 +14,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/rate"
 )
 
 const maxTokenBytes = 4 << 10
@@ -41,7 +42,7 @@ func (s *Service) Issue(ctx context.Context, wholeID string, proof Proof) (t Iss
 	// A bound grant's allowance is for the holder of its key alone.
 	shown, proofID, err := readProof(proof, "", v.App.Binding)
 	if err == nil {
-		err = s.allow("grant "+v.ID, tokensPerGrant)
+		err = s.allow(rate.Limit{Key: "grant " + v.ID, PerMinute: tokensPerGrant})
 	}
 	if err == nil {
 		t.Binding, err = shown, s.useOnce(proofID)

@@ -18,6 +18,8 @@ type Config struct {
 	// Roots replaces the system's roots if it is not nil.
 	Roots *x509.CertPool
 	Proxy *url.URL
+	// DNSServer, if set, is asked for TXT records.
+	DNSServer string
 	// ConnectTimeout bounds a name's look-up, a connection and a TLS handshake, each.
 	ConnectTimeout time.Duration
 }

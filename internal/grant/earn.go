@@ -52,6 +52,9 @@ func (s *Service) Add(ctx context.Context, actor identity.Actor, event string, g
 	})
 }
 
+// Save stores a grant in its maker's own transaction.
+func (s *Service) Save(tx *audit.Tx, g *Grant) error { return s.save(tx, g) }
+
 // Edit changes anyone's grant by edit, which sees its status as of now.
 func (s *Service) Edit(ctx context.Context, actor identity.Actor, event, id string, edit func(*audit.Tx, *audit.Entry, *Grant) error) error {
 	return s.log.Change(ctx, actor, event, func(tx *audit.Tx, e *audit.Entry) error {
@@ -66,7 +69,7 @@ func (s *Service) Edit(ctx context.Context, actor identity.Actor, event, id stri
 		if err := g.Limits.Validate(); err != nil {
 			return err
 		}
-		if g.Status == Approved {
+		if g.Status == Approved && g.Kind != KindSignIn {
 			if err := s.MayOwn(tx, g.Owner); err != nil {
 				return err
 			}

@@ -15,6 +15,8 @@ const (
 	KindRun = "run"
 	// KindConsent was asked for by an app.
 	KindConsent = "consent"
+	// KindSignIn is an app's user's, on a credential that only their JWT opens.
+	KindSignIn = "signin"
 	// KindAccess is a caller's request to widen its own grant.
 	KindAccess = "access"
 )

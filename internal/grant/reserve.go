@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
@@ -24,6 +25,35 @@ type Claim struct {
 	Worst func(left money.Amount) (worst money.Amount, advice string)
 	// Unbounded holds all that is left.
 	Unbounded bool
+	Caps      []Cap
+}
+
+// Cap limits the calls that several grants make together in a UTC day.
+type Cap struct {
+	Account string
+	PerDay  int64
+	Refusal func() *fault.Error
+	// Counted, if set, learns of each call that is admitted, and which of the day it is.
+	Counted func(tx *audit.Tx, calls int64) error
+}
+
+// CallsToday returns what a Cap has counted.
+func (s *Service) CallsToday(ctx context.Context, account string) (int64, error) {
+	t, err := readTotals(ctx, s.db, accountDay{account, money.Day.Start(time.Now())})
+	return t.UsageCount, err
+}
+
+// count adds a call to each cap.
+func (l *Ledger) count(caps []Cap) error {
+	for _, limit := range caps {
+		if l.add(limit.Account, l.tx.Day(), Totals{UsageCount: 1}); limit.Counted != nil {
+			used, err := l.totals(limit.Account, money.Day)
+			if err = cmp.Or(err, limit.Counted(l.tx, used.UsageCount)); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // Hold is an admitted call, with the money that is set aside for it, if any. Its cost counts for the day on which it began.
@@ -79,6 +109,13 @@ func (l *Ledger) Reserve(tx *audit.Tx, c Claim, tooFast *fault.Error) (_ *Hold, 
 				Try("its owner can raise that: keyvalet grant update %s --max-requests N", g.ID), nil
 		}
 	}
+	for _, limit := range c.Caps {
+		if used, err := l.totals(limit.Account, money.Day); err != nil {
+			return nil, nil, err
+		} else if used.UsageCount >= limit.PerDay {
+			return nil, limit.Refusal(), nil
+		}
+	}
 	h := &Hold{requestID: c.RequestID, usageKey: usageKey{g.Owner, tx.Day(), g.ID, c.Credential.ID, c.Model}}
 	if c.Worst != nil && Budgeted(g, c.Credential) {
 		budgets, err := l.balances(c)
@@ -102,7 +139,7 @@ func (l *Ledger) Reserve(tx *audit.Tx, c Claim, tooFast *fault.Error) (_ *Hold, 
 		l.book(h, Totals{Held: h.Amount})
 	}
 	l.add(g.ID, h.day, Totals{UsageCount: 1})
-	return h, nil, nil
+	return h, nil, l.count(c.Caps)
 }
 
 // fit returns what to hold. Whether a call fits at all, and its output cap, never depend on the calls in flight.

@@ -23,7 +23,7 @@ const (
 	TokenLength = len(TokenPrefix) + 2*(randomSize+tagSize)
 )
 
-var tokenPattern = regexp.MustCompile(`(?i:av[pou]_[0-9a-z]{20,})|\b[0-9a-f]{12}\.[0-9a-f]{40}|eyJ[\w-]+\.eyJ[\w-]+\.[\w-]+`)
+var tokenPattern = regexp.MustCompile(`(?i:av[pou]_[0-9a-z]{20,})|authai_v1_[\w-]{20,}|\b[0-9a-f]{12}\.[0-9a-f]{40}|eyJ[\w-]+\.eyJ[\w-]+\.[\w-]+`)
 
 // Redact hides any of the broker's tokens in a caller's text.
 func Redact(text string) string {

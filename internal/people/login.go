@@ -23,14 +23,14 @@ type External struct {
 var errStranger = fault.Policy("this person may not log in here").Try("an admin adds them with: keyvalet user create EMAIL")
 
 // LogIn returns the id of the person whom a provider vouches for. The first time, a verified email address finds
-// their account, unless someone else can already log in to it. mayJoin allows making one.
-func (s *Service) LogIn(ctx context.Context, who External, mayJoin bool) (userID string, err error) {
+// their account, unless someone else can already log in to it. If joinsAs is not empty, one is made with that role.
+func (s *Service) LogIn(ctx context.Context, who External, joinsAs identity.Role) (userID string, err error) {
 	var sealed []byte
 	err = store.Each(ctx, s.db, `SELECT user_id, sealed FROM identities WHERE issuer = $1 AND subject = $2`, []any{who.Issuer, who.Subject},
 		[]any{&userID, &sealed}, func() error { return s.keys.Open(sealed, new(bool), "identity", who.Issuer, who.Subject, userID) })
 	if err == nil && userID == "" {
 		err = s.log.Change(ctx, identity.System, "user.link", func(tx *audit.Tx, e *audit.Entry) (err error) {
-			userID, err = s.link(tx, e, who, mayJoin)
+			userID, err = s.link(tx, e, who, joinsAs)
 			return err
 		})
 	}
@@ -40,14 +40,14 @@ func (s *Service) LogIn(ctx context.Context, who External, mayJoin bool) (userID
 	return userID, err
 }
 
-func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, mayJoin bool) (string, error) {
+func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs identity.Role) (string, error) {
 	if _, ok := normalEmail(who.Email); !ok || !who.EmailVerified || who.Subject == "" {
 		return "", errStranger
 	}
 	a, err := s.load(tx.Context(), tx, who.Email)
 	if fault.Is(err, fault.NotFound) {
-		if err = errStranger; mayJoin {
-			a, err = s.add(tx, e, Input{Email: who.Email, Name: who.Name})
+		if err = errStranger; joinsAs != "" {
+			a, err = s.add(tx, e, Input{Email: who.Email, Name: who.Name, Role: joinsAs})
 		}
 	}
 	if err != nil {

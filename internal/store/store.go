@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -27,6 +28,8 @@ type DB struct {
 	pool     *sql.DB
 	postgres bool
 	writer   writer
+	// running holds the names that Exclusive has taken.
+	running sync.Map
 }
 
 // Open opens the PostgreSQL database at databaseURL or, if that is empty, the SQLite file at path. It does not migrate.

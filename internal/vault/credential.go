@@ -101,3 +101,8 @@ func newCredential(owner, id, provider string, s *stored) *Credential {
 	}
 	return c
 }
+
+// Lend returns a credential that is not stored. Nil hosts are the built-in provider's.
+func Lend(owner, provider, secret string, hosts []string) *Credential {
+	return newCredential(owner, provider, provider, &stored{Secret: secret, Hosts: hosts})
+}

@@ -14,12 +14,15 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/identity"
 	"github.com/keyvalet/keyvalet/internal/people"
+	"github.com/keyvalet/keyvalet/internal/signin"
 )
 
 // Console serves the pages.
 type Console struct {
-	People    *people.Service
-	Consent   *consent.Service
+	People  *people.Service
+	Consent *consent.Service
+	// SignIn is nil if the relay is off.
+	SignIn    *signin.Service
 	Broker    *broker.Broker
 	PublicURL *url.URL
 	// Bearer authenticates an Authorization header, which opens pages but not forms.

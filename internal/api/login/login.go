@@ -36,6 +36,8 @@ type Login struct {
 	Providers []Provider
 	// Domains are those whose verified addresses may join without having been added.
 	Domains []string
+	// BuilderSignUp lets anyone else with a GitHub account join as a builder.
+	BuilderSignUp bool
 	// Start logs in someone who has just proved who they are, and sends them to the local path next.
 	Start func(w http.ResponseWriter, r *http.Request, userID, next string)
 }

@@ -112,13 +112,20 @@ func (l *Login) redeem(ctx context.Context, p Provider, t trip, answer url.Value
 	if err != nil {
 		return "", err
 	}
-	if userID, err = l.People.LogIn(ctx, who, l.mayJoin(who)); err != nil {
+	if userID, err = l.People.LogIn(ctx, who, l.joinsAs(who)); err != nil {
 		return "", asDenial(fmt.Errorf("%s (verified: %t): %w", fault.Clip(who.Email, 100), who.EmailVerified, err))
 	}
 	return userID, nil
 }
 
-func (l *Login) mayJoin(who people.External) bool {
+// joinsAs returns the role with which someone who was not added may join, or "".
+func (l *Login) joinsAs(who people.External) identity.Role {
 	_, domain, _ := strings.Cut(who.Email, "@")
-	return who.EmailVerified && slices.ContainsFunc(l.Domains, func(d string) bool { return strings.EqualFold(d, domain) })
+	switch {
+	case slices.ContainsFunc(l.Domains, func(d string) bool { return strings.EqualFold(d, domain) }):
+		return identity.Requester
+	case l.BuilderSignUp && who.Issuer == gitHubSite:
+		return identity.Builder
+	}
+	return ""
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/identity"
 	"github.com/keyvalet/keyvalet/internal/oauth"
 	"github.com/keyvalet/keyvalet/internal/people"
+	"github.com/keyvalet/keyvalet/internal/signin"
 	"github.com/keyvalet/keyvalet/internal/vault"
 )
 
@@ -35,7 +36,9 @@ type API struct {
 	Logins  *oauth.Logins
 	People  *people.Service
 	Consent *consent.Service
-	System  System
+	// SignIn is nil if the relay is off.
+	SignIn *signin.Service
+	System System
 
 	// Token is the operator token. FolderToken, from the data folder, also counts on that folder's socket.
 	Token, FolderToken string
@@ -120,6 +123,7 @@ func (a *API) Mount(mux *http.ServeMux) {
 	} {
 		mux.Handle(pattern, a.serve(http.StatusOK, r))
 	}
+	a.mountApps(mux)
 }
 
 func (a *API) serve(status int, handle route) http.HandlerFunc {

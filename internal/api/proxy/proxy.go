@@ -16,12 +16,15 @@ import (
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/signin"
 )
 
 // Doors turns requests into calls.
 type Doors struct {
 	Broker  *broker.Broker
 	Consent *consent.Service
+	// SignIn is nil if the relay is off.
+	SignIn  *signin.Service
 	CA      *ca.Authority
 	Tunnels *Tunnels
 	// LinkURL is the broker's address for people.
@@ -37,6 +40,9 @@ func (d Doors) Mount(mux *http.ServeMux) {
 	mux.Handle("POST /aivault/access-requests", d.about(http.StatusCreated, d.ask))
 	mux.Handle("GET /aivault/access-requests/{id}", d.about(http.StatusOK, d.asked))
 	wire.HandleForApps(mux, "POST /proxy/chat", d.chat)
+	if d.SignIn != nil {
+		d.mountRelay(mux)
+	}
 }
 
 // authenticate checks either form of token.

@@ -1,0 +1,92 @@
+package proxy
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+
+	"github.com/keyvalet/keyvalet/internal/api/wire"
+	"github.com/keyvalet/keyvalet/internal/broker"
+	"github.com/keyvalet/keyvalet/internal/broker/chat"
+	"github.com/keyvalet/keyvalet/internal/fault"
+)
+
+func relayHeader(h http.Header, stream bool) http.Header {
+	h["Cache-Control"], h["Content-Type"] = []string{"no-cache"}, []string{"application/json"}
+	if stream {
+		h["Content-Type"][0] = "text/event-stream"
+	}
+	return h
+}
+
+// answer passes on the provider's answer. Its headers tell of the user's account, and stay behind.
+func (route relayRoute) answer(w http.ResponseWriter, provider string, exchange *chat.Exchange, answer *broker.Answer) {
+	succeeded := answer.Status/100 == 2
+	if succeeded && exchange.Convert == nil {
+		h := relayHeader(http.Header{}, exchange.Stream)
+		for _, name := range []string{"Content-Type", "Content-Length"} {
+			if values := answer.Header[name]; values != nil {
+				h[name] = values
+			}
+		}
+		relay(w, &broker.Answer{Status: answer.Status, Header: h, Body: answer.Body})
+		return
+	}
+	defer answer.Body.Close()
+	if succeeded {
+		route.convert(w, exchange, answer.Body)
+		return
+	}
+	if wait := answer.Header.Get("Retry-After"); wait != "" {
+		w.Header().Set("Retry-After", wait)
+	}
+	status := answer.Status
+	if status < http.StatusBadRequest || route.failing != "" {
+		status = http.StatusBadGateway
+	}
+	message := route.failing + cmp.Or(chat.Complaint(answer.Body), fmt.Sprintf("%s answered %d", provider, answer.Status))
+	wire.JSON(w, status, wire.AsOpenAI(wire.ProviderError, &fault.Error{Message: message}))
+}
+
+// explain says what failed, if the provider is to blame.
+func (route relayRoute) explain(err error) error {
+	f := *fault.From(err)
+	if route.failing == "" || wire.Status(f.Code) != http.StatusBadGateway {
+		return err
+	}
+	f.Message = route.failing + f.Message
+	return &f
+}
+
+func (route relayRoute) convert(w http.ResponseWriter, exchange *chat.Exchange, from io.Reader) {
+	to := converted{w, exchange.Stream}
+	if relayHeader(w.Header(), exchange.Stream); exchange.Stream {
+		_, _ = to.Write(nil) // the caller need not wait for the first token to have the status
+	}
+	switch err := exchange.Convert(to, from); {
+	case err == nil:
+		_, _ = io.Copy(io.Discard, from) // so that the call is recorded as complete, and its connection kept
+	case exchange.Stream:
+		event, _ := json.Marshal(wire.AsOpenAI("", fault.From(err))) // it is three strings
+		_, _ = fmt.Fprintf(to, "data: %s\n\n", event)
+	case w.Header()["Content-Length"] == nil: // or else it is the caller who has left
+		refuseRelay(w, route.explain(err))
+	}
+}
+
+// converted sends each write at once: an event, or the whole answer.
+type converted struct {
+	w      http.ResponseWriter
+	stream bool
+}
+
+func (c converted) Write(p []byte) (int, error) {
+	if !c.stream {
+		c.w.Header().Set("Content-Length", strconv.Itoa(len(p)))
+	}
+	n, err := c.w.Write(p)
+	return n, cmp.Or(err, http.NewResponseController(c.w).Flush())
+}

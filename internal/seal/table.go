@@ -1,0 +1,79 @@
+package seal
+
+import (
+	"context"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/keyvalet/keyvalet/internal/store"
+)
+
+// Table keeps values sealed under their ids. Its other columns only find rows; what counts is in the value.
+type Table[T any] struct {
+	db           *store.DB
+	keys         *Keys
+	name, upsert string
+	index        func(*T) []any
+	cache        *store.Cache[string, *T]
+}
+
+// NewTable returns the table with the columns id, sealed and those named, whose values index gives.
+func NewTable[T any](db *store.DB, keys *Keys, name string, index func(*T) []any, columns ...string) *Table[T] {
+	columns = append([]string{"sealed"}, columns...)
+	var sets []string
+	for _, c := range columns {
+		sets = append(sets, c+" = excluded."+c)
+	}
+	upsert := `INSERT INTO ` + name + ` (id, ` + strings.Join(columns, ", ") + `) VALUES ` + store.Placeholders(1, len(columns)+1) +
+		` ON CONFLICT (id) DO UPDATE SET ` + strings.Join(sets, ", ")
+	return &Table[T]{db, keys, name, upsert, index, store.NewCache[string, *T](16384)}
+}
+
+// Where returns the values that the rest of a query selects.
+func (t *Table[T]) Where(ctx context.Context, q store.Querier, rest string, args ...any) ([]*T, error) {
+	all := []*T{}
+	var id string
+	var sealed []byte
+	err := store.Each(ctx, q, `SELECT id, sealed FROM `+t.name+` `+rest, args, []any{&id, &sealed}, func() error {
+		all = append(all, new(T))
+		return t.keys.Open(sealed, all[len(all)-1], t.name, id)
+	})
+	return all, err
+}
+
+// Get returns a value of the caller's own, or nil if there is none.
+func (t *Table[T]) Get(ctx context.Context, q store.Querier, id string) (*T, error) {
+	if len(id) > 200 || !utf8.ValidString(id) || strings.Contains(id, "\x00") { // PostgreSQL would fail on it
+		return nil, nil
+	}
+	found, err := t.Where(ctx, q, `WHERE id = $1`, id)
+	if err != nil || len(found) == 0 {
+		return nil, err
+	}
+	return found[0], nil
+}
+
+// Cached is Get for a value that is shared, and so must not be changed.
+func (t *Table[T]) Cached(ctx context.Context, id string) (*T, error) {
+	return t.cache.Get(id, func() (*T, error) { return t.Get(ctx, t.db, id) })
+}
+
+// Put adds or replaces a value.
+func (t *Table[T]) Put(tx *store.Tx, id string, v *T) error {
+	sealed, err := t.keys.Seal(v, t.name, id)
+	if err != nil {
+		return err
+	}
+	args := []any{id, sealed}
+	if t.index != nil {
+		args = append(args, t.index(v)...)
+	}
+	tx.AfterCommit(func() { t.cache.Forget(id) })
+	return tx.Exec(t.upsert, args...)
+}
+
+// Delete removes a value, if it is there.
+func (t *Table[T]) Delete(tx *store.Tx, id string) error {
+	tx.AfterCommit(func() { t.cache.Forget(id) })
+	return tx.Exec(`DELETE FROM `+t.name+` WHERE id = $1`, id)
+}

@@ -1,0 +1,129 @@
+package signin
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"time"
+
+	"github.com/keyvalet/keyvalet/internal/audit"
+	"github.com/keyvalet/keyvalet/internal/broker"
+	"github.com/keyvalet/keyvalet/internal/broker/inject"
+	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/signin/device"
+	"github.com/keyvalet/keyvalet/internal/vault"
+)
+
+// Do takes a sign-in's call through the pipeline, with the credential that its JWT opened.
+func (s *Service) Do(ctx context.Context, session *Session, call *broker.Call) (*broker.Answer, error) {
+	call.Lent = &broker.Lent{Capabilities: subscribed, Rates: s.rates(session), Caps: s.caps(session)}
+	var hosts []string
+	if account := session.secret.Account; account != nil {
+		vendor, err := s.vendor(session.Provider)
+		if err != nil {
+			call.Malformed = err
+		}
+		hosts, call.Lent.Strategy = []string{account.Host}, &tokens{s, session, vendor}
+	}
+	call.Lent.Credential = vault.Lend(session.Pass.Grant.Owner, session.Upstream, session.secret.Key, hosts)
+	if err := s.allowCall(ctx); err != nil {
+		call.Malformed = err
+	}
+	answer, err := s.Broker.Do(ctx, session.Pass, call)
+	if fault.Is(err, fault.BudgetExceeded) {
+		err = fault.From(err).Try("the user can raise it at %s/me, or the app can ask for less output", s.LinkURL)
+	}
+	return answer, err
+}
+
+// tokens is the auth strategy of a device flow's sign-in, for one call.
+type tokens struct {
+	*Service
+	session *Session
+	vendor  device.Vendor
+}
+
+func (t *tokens) Needs() inject.Needs {
+	return inject.Needs{Renew: func(ctx context.Context, rejected []string) (bool, error) {
+		err := t.refresh(ctx, rejected[0])
+		return t.session.secret.Account.Access != rejected[0], err
+	}}
+}
+
+func (t *tokens) Inject(r *http.Request) ([]string, error) {
+	if !time.Now().Before(t.session.secret.Account.RenewAt) {
+		if err := t.refresh(r.Context(), ""); err != nil {
+			return nil, err
+		}
+	}
+	account := *t.session.secret.Account
+	t.vendor.Authorize(r.Header, account)
+	return []string{account.Access, account.Refresh}, nil
+}
+
+// refresh runs once at a time for a sign-in, finishes even if its caller leaves, and saves before anyone uses the outcome:
+// a vendor may accept a refresh token only once.
+func (t *tokens) refresh(ctx context.Context, rejected string) error {
+	id, key := t.session.record.ID, t.session.key
+	ctx = context.WithoutCancel(ctx)
+	err := t.DB.Exclusive(ctx, "sign-in "+id, func() error {
+		r, err := t.records.Get(ctx, t.DB, id)
+		if err != nil {
+			return err
+		} else if r == nil {
+			return unauthorized("the sign-in was revoked")
+		}
+		box, unsaved := t.unsaved.Load(id)
+		if unsaved {
+			r.Box = box.([]byte)
+		}
+		v, err := r.unlock(key)
+		if err != nil {
+			return err
+		}
+		if now := time.Now(); !now.Before(v.Account.RenewAt) || v.Account.Access == rejected && now.After(v.TrustUntil) {
+			if v, err = t.renewed(ctx, v, rejected != ""); err != nil {
+				return err
+			}
+			if unsaved, err = true, r.lock(key, v); err != nil {
+				return err
+			}
+			t.unsaved.Store(id, r.Box)
+		}
+		if t.session.secret = v; unsaved {
+			return t.saveRefreshed(ctx, r)
+		}
+		return nil
+	})
+	if err != nil {
+		return fault.From(err)
+	}
+	return nil
+}
+
+func (t *tokens) renewed(ctx context.Context, v secret, afterRejection bool) (secret, error) {
+	account, err := t.vendor.Refresh(ctx, *v.Account)
+	switch {
+	case finalRefusal(err):
+		return v, unauthorized("the provider refused the refresh: " + err.Error())
+	case err != nil:
+		slog.Warn("refresh a sign-in", "provider", t.session.Provider, "cause", err)
+		return v, fault.New(fault.AuthFailed, "the provider could not renew the sign-in just now").Try("try again; the user is still signed in")
+	}
+	if v.Account = &account; afterRejection {
+		v.TrustUntil = time.Now().Add(time.Minute)
+	}
+	return v, nil
+}
+
+func (s *Service) saveRefreshed(ctx context.Context, r *record) error {
+	return s.log.Change(ctx, identity.System, "signin.refresh", func(tx *audit.Tx, e *audit.Entry) error {
+		e.GrantID = r.ID
+		tx.AfterCommit(func() { s.unsaved.Delete(r.ID) })
+		if now, err := s.records.Get(ctx, tx, r.ID); err != nil || now == nil { // a revoked one stays gone
+			return err
+		}
+		return s.records.Put(tx.Tx, r.ID, r)
+	})
+}
