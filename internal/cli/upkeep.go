@@ -18,7 +18,7 @@ import (
 const masterKeyVariable = "KEYVALET_MASTER_KEY"
 
 func (c *cli) keyCommand() *cobra.Command {
-	var signing, revoke bool
+	var signing, signIn, revoke bool
 	rotate := command("rotate", "Replace the master key, or the key that signs apps' tokens", "keyvalet key rotate\nKEYVALET_NEW_MASTER_KEY_FILE=new.key keyvalet key rotate",
 		func(cmd *cobra.Command, _ []string) error {
 			if signing {
@@ -27,6 +27,9 @@ func (c *cli) keyCommand() *cobra.Command {
 				})
 			} else if revoke {
 				return usage("--revoke goes with --signing")
+			}
+			if signIn {
+				return show(c, cmd, http.MethodPost, "/api/signin-secret/rotate", nil, func(any) { say("Rotated. Nobody was signed out.") })
 			}
 			next, err := app.Secret("KEYVALET_NEW_MASTER_KEY")
 			if err != nil {
@@ -48,6 +51,8 @@ keyvalet makes the new key and keeps it where the old one was. If the key comes 
 one in KEYVALET_NEW_MASTER_KEY or KEYVALET_NEW_MASTER_KEY_FILE. If this is interrupted, one of the two opens the vault.`
 	rotate.Flags().BoolVar(&signing, "signing", false, "replace the key that signs apps' tokens, which also happens every 30 days")
 	rotate.Flags().BoolVar(&revoke, "revoke", false, "and refuse the tokens that earlier keys signed")
+	rotate.Flags().BoolVar(&signIn, "signin", false, "replace the secret that signs the sign-in relay's JWTs")
+	rotate.MarkFlagsMutuallyExclusive("signing", "signin")
 	return group("key", "Manage the master key", c.withJSON(rotate))
 }
 

@@ -36,3 +36,20 @@ func (f *File) Without(entries []Entry) []byte {
 	}
 	return kept
 }
+
+// With is Without and one more line, in the file's own encoding and line ending.
+func (f *File) With(line string, replaced []Entry) []byte {
+	kept, encoding := f.Without(replaced), textfile.Encoding(f.data)
+	text, _ := encoding.NewDecoder().Bytes(kept) // Parse decoded it
+	ending := "\n"
+	if bytes.Contains(text, []byte("\r\n")) {
+		ending = "\r\n"
+	}
+	if len(text) > 0 && text[len(text)-1] != '\n' {
+		line = ending + line
+	}
+	one, _ := encoding.NewEncoder().Bytes([]byte(" "))
+	two, _ := encoding.NewEncoder().Bytes([]byte("  "))
+	added, _ := encoding.NewEncoder().Bytes([]byte(line + ending))
+	return append(kept, added[2*len(one)-len(two):]...) // less the byte-order mark
+}
