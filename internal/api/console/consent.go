@@ -1,6 +1,7 @@
 package console
 
 import (
+	"cmp"
 	"net/url"
 	"slices"
 	"strconv"
@@ -54,6 +55,19 @@ func (c *Console) consent(r *request) (any, error) {
 	return p, err
 }
 
+var errDollars = fault.Invalid("the budget must be an amount of dollars").Try("for example 2.50")
+
+// whole reads a field that counts something. It is nil if the field is empty.
+func (r *request) whole(name, what string) (n *int64, err error) {
+	if text := r.field(name); text != "" {
+		n = new(int64)
+		if *n, err = strconv.ParseInt(text, 10, 64); err != nil {
+			return nil, fault.Invalid("the number of %s must be whole", what).Try("for example 100")
+		}
+	}
+	return n, nil
+}
+
 func (c *Console) approve(r *request) (notice, error) {
 	a := consent.Approval{Credential: r.field("credential"), Models: slices.Concat(r.PostForm["model"], r.list("models"))}
 	if len(a.Models) == 0 && !r.PostForm.Has("models") { // none would mean all
@@ -62,18 +76,15 @@ func (c *Console) approve(r *request) (notice, error) {
 	if text := r.field("budget"); text != "" {
 		amount, err := money.Parse(text, money.Dollar)
 		if err != nil {
-			return notice{}, fault.Invalid("the budget must be an amount of dollars").Try("for example 2.50")
+			return notice{}, errDollars
 		}
 		a.MaxBudgetCents = new(int64(amount / money.Cent))
 	}
-	for name, limit := range map[string]**int64{"requests": &a.MaxRequests, "seconds": &a.ExpiresInSeconds} {
-		if text := r.field(name); text != "" {
-			n, err := strconv.ParseInt(text, 10, 64)
-			if err != nil {
-				return notice{}, fault.Invalid("the number of %s must be whole", name).Try("for example 100")
-			}
-			*limit = &n
-		}
+	var requestsErr, secondsErr error
+	a.MaxRequests, requestsErr = r.whole("requests", "requests")
+	a.ExpiresInSeconds, secondsErr = r.whole("seconds", "seconds")
+	if err := cmp.Or(requestsErr, secondsErr); err != nil {
+		return notice{}, err
 	}
 	_, err := c.Consent.Approve(r.Context(), r.actor, r.PathValue("id"), a)
 	return done("Approved. You can go back to the app."), err

@@ -35,6 +35,8 @@ type request struct {
 	*http.Request
 	actor identity.Actor
 	id    string
+	// shownAt is the address of a form's answer, if that is not the page that had the form.
+	shownAt string
 }
 
 type page struct {
@@ -80,13 +82,38 @@ func (c *Console) Mount(mux *http.ServeMux) {
 	})
 	mux.HandleFunc("GET /console/static/{file}", serveStatic)
 	c.mountSessions(mux)
-	mountManual(mux)
+	c.mountManual(mux)
+	if c.SignIn != nil {
+		c.public(mux, "device", "Sign in", c.device)
+		c.public(mux, "me", "Your sign-ins", c.me)
+	}
+	if c.manyApps() {
+		add("/apps", page{"apps", "Apps", (*Console).apps}, nil)
+		add("/apps/new", newAppPage, nil)
+		mux.Handle("POST /apps/new/create", c.writing(c.createApp))
+		add("/apps/{id}", appPage, map[string]action{
+			"key": (*Console).createAppKey, "revoke-key": (*Console).revokeAppKey, "origin": (*Console).changeOrigin, "update": (*Console).updateApp, "revoke": (*Console).revokeApp,
+		})
+		mux.HandleFunc("GET /cli-init", c.cliInit)
+		mux.Handle("POST /cli-init/create", c.writing(c.createAppForCLI))
+	}
 }
 
 // Home answers a browser's GET /.
-func (c *Console) Home(w http.ResponseWriter, r *http.Request) { c.get(overviewPage)(w, r) }
+func (c *Console) Home(w http.ResponseWriter, r *http.Request) {
+	if c.SignIn != nil {
+		if _, err := c.reader(r); fault.Is(err, fault.TokenInvalid) {
+			f := c.publicFrame("Sign in with your own AI account")
+			f.Data = map[string]any{"URL": c.PublicURL.String(), "Apps": c.manyApps()}
+			render(w, http.StatusOK, "landing", f)
+			return
+		}
+	}
+	c.get(overviewPage)(w, r)
+}
 
-func (c *Console) get(p page) http.HandlerFunc {
+// reading sends a browser that is not logged in to do so.
+func (c *Console) reading(serve func(http.ResponseWriter, *request)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		actor, err := c.reader(r)
 		switch {
@@ -95,29 +122,45 @@ func (c *Console) get(p page) http.HandlerFunc {
 		case err != nil:
 			fail(w, frame{}, err)
 		default:
-			c.show(w, &request{r, actor, wire.RequestID(w)}, p, http.StatusOK, notice{})
+			serve(w, &request{Request: r, actor: actor, id: wire.RequestID(w)})
 		}
 	}
 }
 
-func (c *Console) post(p page, act action) http.HandlerFunc {
+func (c *Console) writing(serve func(http.ResponseWriter, *request)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		actor, err := c.writer(w, r)
 		if err != nil {
 			fail(w, frame{}, err)
 			return
 		}
-		req, status := &request{r, actor, wire.RequestID(w)}, http.StatusOK
-		n, err := act(c, req)
-		if err != nil {
-			status, n = explain(err)
-		}
-		c.show(w, req, p, status, n)
+		serve(w, &request{Request: r, actor: actor, id: wire.RequestID(w)})
 	}
 }
 
+func (c *Console) get(p page) http.HandlerFunc {
+	return c.reading(func(w http.ResponseWriter, r *request) {
+		if p.template == overviewPage.template && c.onlyBuilds(r.actor) {
+			http.Redirect(w, r.Request, "/apps", http.StatusSeeOther)
+			return
+		}
+		c.show(w, r, p, http.StatusOK, notice{})
+	})
+}
+
+func (c *Console) post(p page, act action) http.HandlerFunc {
+	return c.writing(func(w http.ResponseWriter, r *request) {
+		status := http.StatusOK
+		n, err := act(c, r)
+		if err != nil {
+			status, n = explain(err)
+		}
+		c.show(w, r, p, status, n)
+	})
+}
+
 func (c *Console) show(w http.ResponseWriter, r *request, p page, status int, n notice) {
-	f := frameFor(r, p.title)
+	f := c.frameFor(r, p.title)
 	data, err := p.load(c, r)
 	if err != nil {
 		fail(w, f, err)

@@ -83,28 +83,28 @@ func manualPath(file string) string {
 	return manualFiles + file
 }
 
-func mountManual(mux *http.ServeMux) {
+func (c *Console) mountManual(mux *http.ServeMux) {
 	for _, pattern := range []string{"GET /docs", "GET /docs/{$}", "GET /docs/{name}"} {
-		mux.HandleFunc(pattern, serveChapter)
+		mux.HandleFunc(pattern, c.serveChapter)
 	}
 	mux.HandleFunc("GET "+manualFiles, serveManualFile)
 }
 
-func serveChapter(w http.ResponseWriter, r *http.Request) {
+func (c *Console) serveChapter(w http.ResponseWriter, r *http.Request) {
 	all, err := chapters()
 	if err != nil {
-		fail(w, publicFrame(""), err)
+		fail(w, c.publicFrame(""), err)
 		return
 	}
 	for _, ch := range all {
 		if ch.Path == strings.TrimSuffix(path.Clean(r.URL.Path), ".md") {
-			f := publicFrame(ch.Name)
+			f := c.publicFrame(ch.Name)
 			f.Section, f.Data = "/docs", map[string]any{"Chapters": all, "Open": ch}
 			render(w, http.StatusOK, "manual", f)
 			return
 		}
 	}
-	fail(w, publicFrame(""), fault.New(fault.NotFound, "the manual has no such page").Try("its contents are at /docs"))
+	fail(w, c.publicFrame(""), fault.New(fault.NotFound, "the manual has no such page").Try("its contents are at /docs"))
 }
 
 // serveManualFile shows a folder's listing, a picture, or any other file as its source.

@@ -17,9 +17,14 @@ type overview struct {
 	Spans                 []int
 	Pending               []grantRow
 	Credentials           int
-	Total, Today          grant.Usage
-	Spend, Calls          chart
 	ByCredential, ByModel []share
+	daily
+}
+
+// daily is usage over a span of days that ends today.
+type daily struct {
+	Total, Today grant.Usage
+	Spend, Calls chart
 }
 
 // share is one row of a ranking.
@@ -43,17 +48,22 @@ func (c *Console) overview(r *request) (any, error) {
 	o.Pending, _ = splitGrants(live)
 	o.Credentials = len(credentials)
 
-	byDay := sumBy(rows, "day")
-	spend, calls := make([]int64, o.Days), make([]int64, o.Days)
-	for i := range o.Days {
-		o.Today = byDay[first.AddDate(0, 0, i).Format(time.DateOnly)]
-		o.Total.Add(o.Today)
-		spend[i], calls[i] = int64(o.Today.Cost), o.Today.Calls
-	}
-	o.Spend = newChart("Spend per day", first, spend, int64(money.Cent), func(n int64) string { return dollars(money.Amount(n)) })
-	o.Calls = newChart("Calls per day", first, calls, 1, number)
+	o.daily = newDaily(rows, first, o.Days)
 	o.ByCredential, o.ByModel = top(sumBy(rows, "credential")), top(sumBy(rows, "model"))
 	return o, nil
+}
+
+func newDaily(rows []grant.UsageRow, first time.Time, days int) (d daily) {
+	byDay := sumBy(rows, "day")
+	spend, calls := make([]int64, days), make([]int64, days)
+	for i := range days {
+		d.Today = byDay[first.AddDate(0, 0, i).Format(time.DateOnly)]
+		d.Total.Add(d.Today)
+		spend[i], calls[i] = int64(d.Today.Cost), d.Today.Calls
+	}
+	d.Spend = newChart("Spend per day", first, spend, int64(money.Cent), func(n int64) string { return dollars(money.Amount(n)) })
+	d.Calls = newChart("Calls per day", first, calls, 1, number)
+	return d
 }
 
 func sumBy(rows []grant.UsageRow, dimension string) map[string]grant.Usage {

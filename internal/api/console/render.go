@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -19,19 +20,22 @@ import (
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/identity"
 	"github.com/keyvalet/keyvalet/internal/money"
 )
 
 //go:embed layout.html pages static
 var files embed.FS
 
-const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; frame-ancestors 'none'; form-action 'self'"
 
 type link struct{ Name, Path string }
 
 var sections = []link{
 	{"Overview", "/console"}, {"Credentials", "/console/credentials"}, {"Grants", "/console/grants"}, {"Audit", "/console/audit"}, {"People", "/console/people"},
 }
+
+var appsSection, manualSection = link{"Apps", "/apps"}, link{"Manual", "/docs"}
 
 // frame is what the layout needs. A page's own template gets Data.
 type frame struct {
@@ -43,21 +47,36 @@ type frame struct {
 	Data             any
 	// Public is set on a page that needs no log-in.
 	Public bool
+	// PostsTo is the one address outside the broker to which the page may send a form.
+	PostsTo string
 }
 
-func publicFrame(title string) frame {
-	return frame{Title: title, Sections: []link{{"Manual", "/docs"}}, Public: true}
+func (c *Console) publicFrame(title string) frame {
+	f := frame{Title: title, Sections: []link{manualSection}, Public: true}
+	if c.SignIn != nil {
+		f.Sections = []link{{"Enter a code", "/device"}, {"Your sign-ins", "/me"}, manualSection}
+	}
+	return f
 }
 
-func frameFor(r *request, title string) frame {
+func (c *Console) onlyBuilds(actor identity.Actor) bool {
+	return c.manyApps() && actor.Role == identity.Builder
+}
+
+func (c *Console) frameFor(r *request, title string) frame {
 	f := frame{Title: title, Who: cmp.Or(r.actor.Email, r.actor.ID), Sections: sections}
-	for _, s := range sections {
+	if c.onlyBuilds(r.actor) {
+		f.Sections = []link{appsSection, {"Your tokens", "/console/people"}, manualSection}
+	} else if c.manyApps() {
+		f.Sections = append(slices.Clip(sections), appsSection)
+	}
+	for _, s := range f.Sections {
 		if strings.HasPrefix(r.URL.Path, s.Path) || r.URL.Path == "/" && f.Section == "" {
 			f.Section = s.Path
 		}
 	}
 	if r.Method == http.MethodPost {
-		f.Address = path.Dir(r.URL.EscapedPath())
+		f.Address = cmp.Or(r.shownAt, path.Dir(r.URL.EscapedPath()))
 	}
 	return f
 }
@@ -85,7 +104,7 @@ func render(w http.ResponseWriter, status int, name string, f frame) {
 	}
 	h := w.Header()
 	h.Set("Content-Type", "text/html; charset=utf-8")
-	h.Set("Content-Security-Policy", policy)
+	h.Set("Content-Security-Policy", strings.TrimSpace(policy+" "+f.PostsTo))
 	h.Set("X-Frame-Options", "DENY")
 	h.Set("Cross-Origin-Opener-Policy", "same-origin")
 	h.Set("Referrer-Policy", "same-origin")

@@ -28,9 +28,11 @@ func (c *Console) mountSessions(mux *http.ServeMux) {
 	mux.HandleFunc("POST /console/logout", c.logOut)
 }
 
-// cookie returns the session's cookie or, for no value, the one that removes it.
-func (c *Console) cookie(value string) *http.Cookie {
-	cookie := &http.Cookie{Name: "keyvalet_session", Value: value, Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode}
+func (c *Console) cookie(value string) *http.Cookie { return c.namedCookie("keyvalet_session", value) }
+
+// namedCookie returns a cookie or, for no value, the one that removes it.
+func (c *Console) namedCookie(name, value string) *http.Cookie {
+	cookie := &http.Cookie{Name: name, Value: value, Path: "/", HttpOnly: true, SameSite: http.SameSiteLaxMode}
 	if c.PublicURL.Scheme == "https" {
 		cookie.Name, cookie.Secure = "__Host-"+cookie.Name, true
 	}

@@ -11,7 +11,7 @@ each("[data-pair]", ({ dataset }) => {
   localStorage.removeItem("return");
   location.replace(dataset.next);
 });
-each("form[method=post]", (form) => {
+each("form[method=post][action^='/']", (form) => {
   form.addEventListener("formdata", ({ formData }) => formData.set("pair", localStorage.getItem("pair") ?? ""));
 });
 
@@ -22,6 +22,22 @@ each("[data-link]", (form) => {
   form.elements.next.value = localStorage.getItem("return") ?? "";
   history.replaceState(null, "", location.pathname);
   form.submit();
+});
+
+// Manage keys stay in this origin's storage too. /me sends them, with those of the sign-ins that it shows.
+const manageKeys = () => JSON.parse(localStorage.getItem("sign-ins") ?? "[]");
+each("[data-manage]", ({ dataset }) => localStorage.setItem("sign-ins", JSON.stringify([...manageKeys(), dataset.manage].slice(-100))));
+each("[data-mine]", (form) => form.addEventListener("formdata", ({ formData }) => {
+  const keys = new Set(manageKeys());
+  each("[name=manageKey]", ({ value }) => keys.add(value));
+  keys.forEach((key) => formData.append("manageKey", key));
+}));
+each("[data-recall]", (form) => manageKeys().length && form.submit());
+
+// Going back must not find the secret in the page.
+each("[data-handover]", (form) => {
+  form.submit();
+  form.elements.key.remove();
 });
 
 each("[data-confirm]", (form) => form.addEventListener("submit", (event) => {

@@ -1,0 +1,101 @@
+package console
+
+import (
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/keyvalet/keyvalet/internal/api/wire"
+	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/signin"
+)
+
+// devicePage asks for a code, then for an answer, and then says how to go on.
+type devicePage struct {
+	Code, Budget, DailyCalls string
+	Asked                    *signin.Asked
+	Ends                     time.Time
+	Consented                *signin.Consented
+	Declined                 bool
+}
+
+// public serves a page that needs no log-in. Its form is posted to the same address, and load returns the page even if it fails.
+func (c *Console) public(mux *http.ServeMux, name, title string, load func(*request) (any, notice, error)) {
+	serve := func(w http.ResponseWriter, r *http.Request) {
+		f, status := c.publicFrame(title), http.StatusOK
+		f.Section = "/" + name
+		if r.Method == http.MethodPost {
+			if err := readForm(w, r); err != nil {
+				fail(w, f, err)
+				return
+			}
+			f.Address = f.Section
+		}
+		var err error
+		if f.Data, f.Notice, err = load(&request{Request: r}); err != nil {
+			status, f.Notice = explain(err)
+		}
+		render(w, status, name, f)
+	}
+	mux.HandleFunc("GET /"+name, serve)
+	mux.HandleFunc("POST /"+name, serve)
+}
+
+func (r *request) address() string { return wire.PeerOf(r.Context()).Address }
+
+func (r *request) budget() (b signin.Budget, _ error) {
+	if text := r.field("budgetUsd"); text != "" {
+		amount, err := money.Parse(text, money.Dollar)
+		if err != nil {
+			return b, errDollars
+		}
+		b.Amount = &amount
+	}
+	var err error
+	b.DailyCalls, err = r.whole("dailyCalls", "calls a day")
+	return b, err
+}
+
+func (c *Console) device(r *request) (any, notice, error) {
+	p := &devicePage{Code: fault.Clip(r.field("userCode"), 40), Budget: signin.DefaultBudget.Number(), DailyCalls: strconv.Itoa(signin.DefaultDailyCalls)}
+	if r.Method != http.MethodPost {
+		return p, notice{}, nil
+	}
+	return p, notice{}, c.answerCode(r, p)
+}
+
+func (c *Console) answerCode(r *request, p *devicePage) error {
+	asked, err := c.SignIn.Find(r.Context(), p.Code, r.address())
+	if err != nil {
+		return err
+	}
+	p.Asked, p.Ends = &asked, time.Now().Add(asked.Lifetime)
+	if r.PostForm.Has("decline") {
+		err := c.SignIn.Decline(r.Context(), p.Code, r.address())
+		p.Declined = err == nil
+		return err
+	}
+	if !r.PostForm.Has("apiKey") && !r.PostForm.Has("budgetUsd") && !r.PostForm.Has("dailyCalls") {
+		return nil
+	}
+	budget, err := r.budget()
+	if budget.Amount != nil {
+		p.Budget = budget.Amount.Number()
+	}
+	if budget.DailyCalls != nil {
+		p.DailyCalls = strconv.FormatInt(*budget.DailyCalls, 10)
+	}
+	if asked.Elsewhere && r.field("confirm") != p.Code {
+		return fault.New(fault.Conflict, "nothing was given yet").Try("read the warning, then answer again")
+	} else if err != nil {
+		return err
+	}
+	consented, err := c.SignIn.Consent(r.Context(), signin.Answer{Code: p.Code, Address: r.address(), APIKey: r.field("apiKey"), Budget: budget})
+	if err == nil {
+		p.Consented = &consented
+	} else if fault.Is(err, fault.NotFound) {
+		p.Asked = nil
+	}
+	return err
+}
