@@ -55,6 +55,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
 	others := []interface{ Mount(*http.ServeMux) }{asking, login, pages, mcp.Door{Doors: doors, Version: Version()}}
 	if a.relay != nil {
+		a.people.OnDisable = append(a.people.OnDisable, a.relay.RevokeAppsOf)
 		others = append(others, signinapi.API{SignIn: a.relay})
 	}
 	return api.New(api.Config{

@@ -39,7 +39,11 @@ func (m *memory) add(grantID string, n int64) bool {
 
 // Holding returns a reader for a body that will be kept in memory until Close. It fails once too much is held.
 func (b *Broker) Holding(pass grant.Pass, body io.Reader) io.ReadCloser {
-	return &heldBody{memory: &b.memory, grantID: pass.Grant.ID, body: body}
+	share := pass.Grant.ID
+	if pass.Grant.Kind == grant.KindSignIn { // anyone can make many, so an app's have one share
+		share = pass.Grant.Owner
+	}
+	return &heldBody{memory: &b.memory, grantID: share, body: body}
 }
 
 type heldBody struct {

@@ -63,6 +63,9 @@ type login struct {
 
 // prepare finds the auth and the client. A stored client is never sent to an endpoint that the request chose.
 func (l *Logins) prepare(ctx context.Context, actor identity.Actor, r LoginRequest) (*login, error) {
+	if err := actor.RequireOwner(); err != nil {
+		return nil, err
+	}
 	flow := &login{input: r.Input}
 	old, err := l.Vault.Get(ctx, actor.ID, r.ID)
 	if flow.exists = err == nil; flow.exists {

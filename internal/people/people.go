@@ -51,6 +51,9 @@ type Input struct {
 
 // Service manages people.
 type Service struct {
+	// OnDisable holds what else ends with a person, in the same transaction.
+	OnDisable []func(tx *audit.Tx, userID string) error
+
 	db     *store.DB
 	keys   *seal.Keys
 	log    *audit.Log
@@ -60,7 +63,7 @@ type Service struct {
 
 // New returns the people in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, grants *grant.Service) *Service {
-	return &Service{db, keys, log, grants, keys.Hasher("user key")}
+	return &Service{nil, db, keys, log, grants, keys.Hasher("user key")}
 }
 
 var errNoUser = fault.New(fault.NotFound, "there is no such person").Try("see them with: keyvalet user list")
@@ -192,8 +195,10 @@ func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, 
 			return err
 		}
 		if u = a.User; a.Disabled {
-			if err := s.shutOut(tx, a.ID); err != nil {
-				return err
+			for _, end := range slices.Concat(s.OnDisable, []func(*audit.Tx, string) error{s.shutOut}) {
+				if err := end(tx, a.ID); err != nil {
+					return err
+				}
 			}
 		}
 		return s.save(tx, a)

@@ -179,10 +179,23 @@ func (s *Service) UpdateApp(ctx context.Context, actor identity.Actor, id string
 
 // RevokeApp ends an app with all of its sign-ins, and frees its origins.
 func (s *Service) RevokeApp(ctx context.Context, actor identity.Actor, id string) (*App, error) {
-	return s.editApp(ctx, actor, "app.revoke", id, func(tx *audit.Tx, a *App, _ map[string]any) error {
-		a.RevokedAt, a.Keys = tx.Now.Truncate(time.Millisecond), []Key{}
-		return errors.Join(s.grants.RevokeAll(tx, a.ID), tx.Exec(`DELETE FROM sign_ins WHERE app_id = $1`, a.ID))
-	})
+	return s.editApp(ctx, actor, "app.revoke", id, func(tx *audit.Tx, a *App, _ map[string]any) error { return s.endApp(tx, a) })
+}
+
+func (s *Service) endApp(tx *audit.Tx, a *App) error {
+	a.RevokedAt, a.Keys = tx.Now.Truncate(time.Millisecond), []Key{}
+	return errors.Join(s.grants.RevokeAll(tx, a.ID), tx.Exec(`DELETE FROM sign_ins WHERE app_id = $1`, a.ID))
+}
+
+// RevokeAppsOf ends the apps of a person who is being disabled.
+func (s *Service) RevokeAppsOf(tx *audit.Tx, owner string) error {
+	all, err := s.apps.Where(tx.Context(), tx, `WHERE owner = $1`, owner)
+	for _, a := range all {
+		if err == nil && a.Live() {
+			err = errors.Join(s.endApp(tx, a), s.saveApp(tx, a))
+		}
+	}
+	return err
 }
 
 // AppUsage returns an app's calls and its users' spend, for each of the last 30 days.

@@ -70,7 +70,9 @@ func (a *attempt) waits() bool {
 func (s *Service) guess(ctx context.Context, address string, find func() (bool, error)) error {
 	limits := []rate.Limit{rate.Address("guess", address, guessesPerAddress), {Of: "the limit for wrong codes", PerMinute: guessesInAll}}
 	return s.DB.Exclusive(ctx, limits[0].Key, func() error {
-		if refusal := s.windows.Check(time.Now(), limits...); refusal != nil {
+		// The overall limit binds only those who have missed, so that strangers cannot shut everyone out.
+		missed := s.windows.Check(time.Now(), rate.Address("guess", address, 1)) != nil
+		if refusal := s.windows.Check(time.Now(), limits...); missed && refusal != nil {
 			refusal.Message = "there were too many wrong tries"
 			return refusal.Try("wait a minute")
 		}

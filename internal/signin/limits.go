@@ -133,6 +133,9 @@ func (s *Service) caps(session *Session) (all []grant.Cap) {
 	}
 	if app := session.app; s.ManyApps {
 		all = append(all, dailyCap(app.ID, app.DailyCap, "the app", "its builder can ask the operator for more"))
+		if app.Owner != identity.OperatorID && s.DailyCap > 0 { // or one builder could pause the relay
+			all = append(all, dailyCap("apps of "+app.Owner, max(app.DailyCap, s.DailyCap/2), "one builder's apps", "they can ask the operator for more"))
+		}
 		if !app.proves(cmp.Or(session.record.Origin, app.mainOrigin())) {
 			all = append(all, dailyCap("unproved "+app.ID, UnprovedDailyCap, "an origin that is not verified", "its builder can verify the origin"))
 		}

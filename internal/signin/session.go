@@ -14,6 +14,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/rate"
 	"github.com/keyvalet/keyvalet/internal/signin/device"
 )
 
@@ -65,6 +66,9 @@ func (s *Service) Authenticate(ctx context.Context, c Caller, forCalls bool) (*S
 	session, err := s.open(ctx, c, forCalls)
 	if fault.Is(err, fault.TokenInvalid) {
 		s.Broker.CountBadToken()
+	}
+	if err == nil && s.UserRate > 0 { // refused calls count against no rate, and yet go on record
+		err = s.windows.Take(rate.Limit{Key: "requests by " + session.UserID, Of: "the limit for one user's requests", PerMinute: max(10*s.UserRate, 600)})
 	}
 	return session, err
 }
