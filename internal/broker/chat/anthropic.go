@@ -12,7 +12,7 @@ const (
 	defaultOutputCap int64 = 1024
 )
 
-func toAnthropic(body []byte) (*Request, error) {
+func toAnthropic(body []byte, defaultCap *int64) (*Request, error) {
 	c, err := parse("anthropic", body, "parallel_tool_calls")
 	if err != nil {
 		return nil, err
@@ -32,7 +32,8 @@ func toAnthropic(body []byte) (*Request, error) {
 		}
 		messages = append(messages, object{"role": role, "content": t.parts})
 	}
-	out := object{"model": c.Model, "messages": messages, "max_tokens": cmp.Or(c.MaxCompletionTokens, c.MaxTokens, new(defaultOutputCap))}
+	out := object{"model": c.Model, "messages": messages}
+	set(out, "max_tokens", cmp.Or(c.MaxCompletionTokens, c.MaxTokens, defaultCap))
 	set(out, "stream", c.Stream)
 	set(out, "temperature", c.Temperature)
 	set(out, "top_p", c.TopP)

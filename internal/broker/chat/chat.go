@@ -28,7 +28,7 @@ func Translate(provider string, body []byte) (*Request, error) {
 	case "openai":
 		return toOpenAI(body)
 	case "anthropic":
-		return toAnthropic(body)
+		return toAnthropic(body, new(defaultOutputCap))
 	case "gemini":
 		return toGemini(body)
 	}

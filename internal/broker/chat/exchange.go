@@ -5,13 +5,9 @@ import (
 	"net/http"
 
 	"github.com/tidwall/gjson"
-	"github.com/tidwall/sjson"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
 )
-
-// relayedOutputCap stands in for the missing cap of a caller that was written for OpenAI, and so expects none.
-const relayedOutputCap = 4096
 
 // Exchange is a request to a provider, and the way back to OpenAI's form.
 type Exchange struct {
@@ -61,10 +57,7 @@ func Completions(provider string, body []byte) (*Exchange, error) {
 	)
 	switch provider {
 	case "anthropic":
-		if gjson.GetBytes(body, "max_tokens").Type == gjson.Null { // max_completion_tokens still comes first
-			body, _ = sjson.SetBytes(body, "max_tokens", relayedOutputCap) // it is an object
-		}
-		e.Request, err = toAnthropic(body)
+		e.Request, err = toAnthropic(body, nil) // a pasted key always has a budget, which adds a cap that fits
 		read = (&anthropicReader{}).read
 	case "chatgpt":
 		e.Request, err = toChatGPT(body)
