@@ -40,7 +40,7 @@ func build(ctx context.Context, dir string) (string, error) {
 func (b *broker) start(ctx context.Context) (err error) {
 	command := []string{
 		b.binary, "serve", "--data-dir", filepath.Join(b.dir, "data"), "--listen", anyPort, "--upstream-ca", filepath.Join(b.dir, certFile),
-		"--connect-to", http2Host + ":443:" + b.http2Address, "--connect-to", "*:443:" + b.http1Address,
+		"--signin", "single", "--connect-to", http2Host + ":443:" + b.http2Address, "--connect-to", "*:443:" + b.http1Address,
 	}
 	// A given master key keeps the benchmark out of the user's keychain.
 	env := []string{"KEYVALET_OPERATOR_TOKEN=" + operatorToken, "KEYVALET_MASTER_KEY=" + strings.Repeat("0123456789abcdef", 4)}

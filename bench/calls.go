@@ -52,6 +52,9 @@ func benchCalls(ctx context.Context, rig *rig, o options) error {
 	for _, t := range targets {
 		if t.via != viaKeyvalet || o.wants(t.name) {
 			e, err := rig.endpoint(ctx, t.via, t.grant)
+			if err == nil && t.signIn != "" {
+				e.token, err = rig.broker.signIn(ctx, t.signIn)
+			}
 			if err == nil && t.tunnel {
 				e, err = rig.broker.tunnel(ctx, e, http1Host)
 			}

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strings"
 )
 
 // The question names no output cap and asks for no usage, so a budget has all its work to do.
@@ -16,15 +17,27 @@ var (
 	chatUsage = chatEvent(`[],"usage":{"prompt_tokens":60,"completion_tokens":19,"total_tokens":79}`)
 )
 
+// The same call without a stream.
+var (
+	plainQuestion = strings.Replace(chatQuestion, `"stream":true,`, "", 1)
+	plainAnswer   = `{"model":"gpt-4o-mini-2024-07-18","choices":[{"index":0,"message":{"role":"assistant","content":"` + prose(800) +
+		`"},"finish_reason":"stop"}],"usage":{"prompt_tokens":60,"completion_tokens":19,"total_tokens":79}}`
+)
+
 const chatEnd = "data: [DONE]\n\n"
 
 func chatEvent(rest string) string {
 	return `data: {"id":"chatcmpl-0123456789","object":"chat.completion.chunk","created":1,"model":"gpt-4o-mini-2024-07-18","choices":` + rest + "}\n\n"
 }
 
-// streamChat sends each event in a write of its own.
-func streamChat(w http.ResponseWriter, r *http.Request) {
+// serveChat sends each event of a stream in a write of its own.
+func serveChat(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body)
+	if !bytes.Contains(body, []byte(`"stream":true`)) {
+		w.Header().Set("Content-Type", "application/json")
+		_, _ = io.WriteString(w, plainAnswer)
+		return
+	}
 	w.Header().Set("Content-Type", "text/event-stream")
 	for _, event := range chatEvents {
 		_, _ = io.WriteString(w, event)

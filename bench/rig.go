@@ -87,7 +87,11 @@ func (r *rig) endpoint(ctx context.Context, via route, grant object) (endpoint, 
 	case viaNginx:
 		return endpoint{address: r.nginx.address, token: "not-the-key", proxy: r.nginx}, nil
 	default:
-		token, err := r.broker.mint(ctx, grant)
-		return endpoint{address: r.broker.address, token: token, proxy: r.broker.process}, err
+		e := endpoint{address: r.broker.address, proxy: r.broker.process}
+		var err error
+		if grant != nil {
+			e.token, err = r.broker.mint(ctx, grant)
+		}
+		return e, err
 	}
 }

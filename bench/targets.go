@@ -23,6 +23,7 @@ type target struct {
 	name       string
 	via        route
 	grant      object // what keyvalet mints the row's token from
+	signIn     string // the provider with which the row signs in, if it has no grant
 	tunnel     bool   // through CONNECT, on a connection that is kept alive
 	path, body string
 	check      func(answer []byte) error
@@ -40,6 +41,9 @@ var targets = []target{
 	{name: "passthrough-h2", via: viaKeyvalet, grant: scope("h2"), path: "/v/h2/call", body: question, check: is(answer)},
 	{name: "nginx-stream", via: viaNginx, path: "/v1/chat/completions", body: chatQuestion, check: is(strings.Join(chatEvents, "") + chatEnd)},
 	{name: "budgeted-stream", via: viaKeyvalet, grant: budgeted, path: "/v/openai/v1/chat/completions", body: chatQuestion, check: is(strings.Join(chatEvents, "") + chatEnd)},
+	{name: "relay-stream", via: viaKeyvalet, signIn: "openai", path: "/v1/chat/completions", body: chatQuestion, check: is(strings.Join(chatEvents, "") + chatEnd)},
+	{name: "budgeted", via: viaKeyvalet, grant: budgeted, path: "/v/openai/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
+	{name: "relay", via: viaKeyvalet, signIn: "openai", path: "/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
 }
 
 // Every host but http2Host reaches the HTTP/1.1 upstream, since that is all that nginx speaks to one.
