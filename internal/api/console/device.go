@@ -1,8 +1,8 @@
 package console
 
 import (
+	"cmp"
 	"net/http"
-	"strconv"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
@@ -13,11 +13,13 @@ import (
 
 // devicePage asks for a code, then for an answer, and then says how to go on.
 type devicePage struct {
-	Code, Budget, DailyCalls string
-	Asked                    *signin.Asked
-	Ends                     time.Time
-	Consented                *signin.Consented
-	Declined                 bool
+	Code       string
+	Budget     money.Amount
+	DailyCalls int64
+	Asked      *signin.Asked
+	Ends       time.Time
+	Consented  *signin.Consented
+	Declined   bool
 }
 
 // public serves a page that needs no log-in. Its form is posted to the same address, and load returns the page even if it fails.
@@ -58,7 +60,7 @@ func (r *request) budget() (b signin.Budget, _ error) {
 }
 
 func (c *Console) device(r *request) (any, notice, error) {
-	p := &devicePage{Code: fault.Clip(r.field("userCode"), 40), Budget: signin.DefaultBudget.Number(), DailyCalls: strconv.Itoa(signin.DefaultDailyCalls)}
+	p := &devicePage{Code: fault.Clip(r.field("userCode"), 40), Budget: signin.DefaultBudget, DailyCalls: signin.DefaultDailyCalls}
 	if r.Method != http.MethodPost {
 		return p, notice{}, nil
 	}
@@ -80,12 +82,7 @@ func (c *Console) answerCode(r *request, p *devicePage) error {
 		return nil
 	}
 	budget, err := r.budget()
-	if budget.Amount != nil {
-		p.Budget = budget.Amount.Number()
-	}
-	if budget.DailyCalls != nil {
-		p.DailyCalls = strconv.FormatInt(*budget.DailyCalls, 10)
-	}
+	p.Budget, p.DailyCalls = *cmp.Or(budget.Amount, &p.Budget), *cmp.Or(budget.DailyCalls, &p.DailyCalls)
 	if asked.Elsewhere && r.field("confirm") != p.Code {
 		return fault.New(fault.Conflict, "nothing was given yet").Try("read the warning, then answer again")
 	} else if err != nil {
