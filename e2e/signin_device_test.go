@@ -308,7 +308,6 @@ func TestAmongManyAppsTheVendorsCodeComesOnlyAfterConsent(t *testing.T) {
 	d := newDeviceRig(t, "apps", "xai")
 	app := d.operate("POST", "/api/apps", object{"name": "Notes", "origin": "http://localhost:3000"}).wantStatus(201)
 	d.app = []string{"x-authai-secret", app.get("secret").Str}
-	d.cli("price", "set", "xai/"+vendorModels["xai"], "--input", "3", "--output", "15")
 	started := d.do("POST", "/auth/start", "", object{"provider": "xai"}, d.app...).wantStatus(200)
 	equal(t, "page", started.get("verificationUrl").Str, strings.Replace(d.url, "127.0.0.1", "localhost", 1)+"/device")
 	session := started.get("sessionId").Str

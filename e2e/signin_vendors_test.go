@@ -314,7 +314,7 @@ func (v *vendorFake) models(w http.ResponseWriter, c vendorCall) {
 	}
 }
 
-var vendorModels = map[string]string{"openai": "gpt-5.4", "xai": "grok-4", "github": "gpt-4o"}
+var vendorModels = map[string]string{"openai": "gpt-5.4", "xai": "grok-4.3", "github": "gpt-4o"}
 
 func (v *vendorFake) chat(w http.ResponseWriter, c vendorCall) {
 	person, ok := v.holder(w, "access", c.bearer())
