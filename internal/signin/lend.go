@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/audit"
@@ -32,7 +33,8 @@ func (s *Service) Do(ctx context.Context, session *Session, call *broker.Call) (
 	}
 	answer, err := s.Broker.Do(ctx, session.Pass, call)
 	if fault.Is(err, fault.BudgetExceeded) {
-		err = fault.From(err).Try("the user can raise it at %s/me, or the app can ask for less output", s.LinkURL)
+		advice, _, _ := strings.Cut(fault.From(err).Hint, "its owner can")
+		err = fault.From(err).Try("%sthe user can raise it at %s/me", advice, s.LinkURL)
 	}
 	return answer, err
 }

@@ -110,7 +110,7 @@ var (
 	}
 	withDevice = []Provider{
 		{ID: "openai", DisplayName: "ChatGPT", Upstream: "chatgpt", Subscription: true, scope: []string{"responses"}},
-		{ID: "xai", DisplayName: "Grok", Upstream: "xai", scope: []string{"chat", "models"}},
+		{ID: "xai", DisplayName: "Grok", Upstream: "xai", Subscription: true, scope: []string{"chat", "models"}},
 		{ID: "github", DisplayName: "GitHub Copilot", Upstream: "copilot", Subscription: true, scope: []string{"chat", "models"}},
 	}
 	// subscribed stays out of the catalogue, where no stored key could use it.

@@ -33,6 +33,6 @@ func Unauthorized(w http.ResponseWriter, err error) {
 	if refusalsLogged.Take(rate.Limit{PerMinute: 120}) == nil {
 		slog.Info("a sign-in was refused", "requestId", RequestID(w), "cause", err)
 	}
-	announce(w, fault.New(fault.TokenInvalid, "unauthorized"))
+	_ = announce(w, fault.New(fault.TokenInvalid, "unauthorized"))
 	JSON(w, http.StatusUnauthorized, map[string]string{"error": "unauthorized"})
 }
