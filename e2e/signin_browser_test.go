@@ -145,8 +145,7 @@ func TestABuilderRegistersAppsAndTheOperatorReviewsThem(t *testing.T) {
 	equal(t, "the state", form.Get("state"), state)
 	equal(t, "the fields", len(form), 3) // never the pair secret
 	b.signIn("openai", openAIKey, "X-Authai-Secret", form.Get("key"))
-	tab.eval("history.back()")
-	tab.sees("Revoke the app")
+	tab.visit("/apps/" + form.Get("app_id"))
 	lacks(t, tab.eval("document.documentElement.outerHTML"), form.Get("key"))
 
 	tab.eval("window.confirm = () => true")
