@@ -41,9 +41,7 @@ func (c *Console) cliInit(w http.ResponseWriter, r *http.Request) {
 				fail(w, frame{}, err)
 				return
 			}
-			cookie := c.cliCookie(base64.RawURLEncoding.EncodeToString(sealed))
-			cookie.MaxAge = int(cliPatience.Seconds())
-			http.SetCookie(w, cookie)
+			http.SetCookie(w, c.cliCookie(base64.RawURLEncoding.EncodeToString(sealed)))
 			c.show(w, r, cli.page(), http.StatusOK, notice{})
 		})(w, r)
 	}
