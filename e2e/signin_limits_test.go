@@ -68,7 +68,7 @@ func TestRatesHoldPerAddressWhichOnlyATrustedProxyNames(t *testing.T) {
 	}
 	contains(t, b.beginSignIn().wantReadable(429).get("error").Str, "one address")
 
-	b.flags = append(b.flags, "--trusted-proxy", "127.0.0.1/32")
+	b.flags = append(b.flags, "--allow-remote", "--trusted-proxy", "127.0.0.1/32")
 	b.restartWith()
 	for _, address := range []string{"192.0.2.1", "192.0.2.2"} {
 		equal(t, "calls from "+address, b.callsAllowed(5, token, "X-Forwarded-For", address), 2)
