@@ -15,6 +15,7 @@ type Table[T any] struct {
 	name, upsert string
 	index        func(*T) []any
 	cache        *store.Cache[string, *T]
+	all          *store.Cache[string, []*T]
 }
 
 // NewTable returns the table with the columns id, sealed and those named, whose values index gives.
@@ -26,7 +27,7 @@ func NewTable[T any](db *store.DB, keys *Keys, name string, index func(*T) []any
 	}
 	upsert := `INSERT INTO ` + name + ` (id, ` + strings.Join(columns, ", ") + `) VALUES ` + store.Placeholders(1, len(columns)+1) +
 		` ON CONFLICT (id) DO UPDATE SET ` + strings.Join(sets, ", ")
-	return &Table[T]{db, keys, name, upsert, index, store.NewCache[string, *T](16384)}
+	return &Table[T]{db, keys, name, upsert, index, store.NewCache[string, *T](16384), store.NewCache[string, []*T](1)}
 }
 
 // Where returns the values that the rest of a query selects.
@@ -58,8 +59,28 @@ func (t *Table[T]) Cached(ctx context.Context, id string) (*T, error) {
 	return t.cache.Get(id, func() (*T, error) { return t.Get(ctx, t.db, id) })
 }
 
+// All returns every value. They are shared, and so must not be changed.
+func (t *Table[T]) All(ctx context.Context) ([]*T, error) {
+	return t.all.Get("", func() ([]*T, error) { return t.Where(ctx, t.db, ``) })
+}
+
+func (t *Table[T]) forget(tx *store.Tx, id string) {
+	tx.AfterCommit(func() {
+		t.cache.Forget(id)
+		t.all.Clear()
+	})
+}
+
+// Append adds a value that must be new.
+func (t *Table[T]) Append(tx *store.Tx, id string, v *T) error {
+	insert, _, _ := strings.Cut(t.upsert, " ON CONFLICT")
+	return t.write(tx, insert, id, v)
+}
+
 // Put adds or replaces a value.
-func (t *Table[T]) Put(tx *store.Tx, id string, v *T) error {
+func (t *Table[T]) Put(tx *store.Tx, id string, v *T) error { return t.write(tx, t.upsert, id, v) }
+
+func (t *Table[T]) write(tx *store.Tx, statement, id string, v *T) error {
 	sealed, err := t.keys.Seal(v, t.name, id)
 	if err != nil {
 		return err
@@ -68,12 +89,12 @@ func (t *Table[T]) Put(tx *store.Tx, id string, v *T) error {
 	if t.index != nil {
 		args = append(args, t.index(v)...)
 	}
-	tx.AfterCommit(func() { t.cache.Forget(id) })
-	return tx.Exec(t.upsert, args...)
+	t.forget(tx, id)
+	return tx.Exec(statement, args...)
 }
 
 // Delete removes a value, if it is there.
 func (t *Table[T]) Delete(tx *store.Tx, id string) error {
-	tx.AfterCommit(func() { t.cache.Forget(id) })
+	t.forget(tx, id)
 	return tx.Exec(`DELETE FROM `+t.name+` WHERE id = $1`, id)
 }

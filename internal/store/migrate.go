@@ -69,7 +69,14 @@ func (db *DB) apply(ctx context.Context, tx *sql.Tx, name string) error {
 	if err != nil {
 		return err
 	}
-	text := string(data)
+	// What the engines cannot share follows a line "-- only ENGINE".
+	sections := strings.Split(string(data), "\n-- only ")
+	text := sections[0]
+	for _, section := range sections[1:] {
+		if own, ok := strings.CutPrefix(section, db.Engine()+"\n"); ok {
+			text += "\n" + own
+		}
+	}
 	if !db.postgres {
 		// Only under this name does SQLite key the table itself by the column, instead of adding an index.
 		text = strings.ReplaceAll(text, "BIGINT PRIMARY KEY", "INTEGER PRIMARY KEY")
