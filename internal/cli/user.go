@@ -50,7 +50,7 @@ func listUsers(all []people.User) {
 
 func (c *cli) userChange(use, short, method string) *cobra.Command {
 	var in people.Input
-	var disable, enable bool
+	var disable, enable, multiple bool
 	cmd := command(use, short, "keyvalet user "+use[:len(use)-len("EMAIL")]+"name@example.com --role ADMIN --groups platform", func(cmd *cobra.Command, args []string) error {
 		path := at(usersPath, args[0])
 		if method == http.MethodPost {
@@ -59,11 +59,15 @@ func (c *cli) userChange(use, short, method string) *cobra.Command {
 		if in.Groups = slices.DeleteFunc(in.Groups, func(g string) bool { return g == "" }); disable || enable {
 			in.Disabled = &disable
 		}
+		if cmd.Flags().Changed("allow-multiple-leases") {
+			in.AllowMultipleLeases = &multiple
+		}
 		return show(c, cmd, method, path, in, func(u people.User) { listUsers([]people.User{u}) })
 	})
 	cmd.Flags().StringVar((*string)(&in.Role), "role", "", "`ROLE`: REQUESTER (the default), APPROVER, ADMIN or BUILDER")
 	cmd.Flags().StringVar(&in.Name, "name", "", "their `NAME`")
 	cmd.Flags().StringSliceVar(&in.Groups, "groups", nil, "their `GROUP`s")
+	cmd.Flags().BoolVar(&multiple, "allow-multiple-leases", false, "let them hold several leases on one record; =false takes it back")
 	if method == http.MethodPatch {
 		cmd.Flags().BoolVar(&disable, "disable", false, "end their log-ins, tokens and grants")
 		cmd.Flags().BoolVar(&enable, "enable", false, "let them log in again")

@@ -25,9 +25,7 @@ var errStranger = fault.Policy("this person may not log in here").Try("an admin 
 // LogIn returns the id of the person whom a provider vouches for. The first time, a verified email address finds
 // their account, unless someone else can already log in to it. If joinsAs is not empty, one is made with that role.
 func (s *Service) LogIn(ctx context.Context, who External, joinsAs identity.Role) (userID string, err error) {
-	var sealed []byte
-	err = store.Each(ctx, s.db, `SELECT user_id, sealed FROM identities WHERE issuer = $1 AND subject = $2`, []any{who.Issuer, who.Subject},
-		[]any{&userID, &sealed}, func() error { return s.keys.Open(sealed, new(bool), "identity", who.Issuer, who.Subject, userID) })
+	userID, err = s.linked(ctx, s.db, who.Issuer, who.Subject)
 	if err == nil && userID == "" {
 		err = s.log.Change(ctx, identity.System, "user.link", func(tx *audit.Tx, e *audit.Entry) (err error) {
 			userID, err = s.link(tx, e, who, joinsAs)
@@ -37,6 +35,14 @@ func (s *Service) LogIn(ctx context.Context, who External, joinsAs identity.Role
 	if err == nil {
 		_, err = s.actor(ctx, s.db, userID)
 	}
+	return userID, err
+}
+
+// linked returns the id of the person who is an issuer's subject, or "".
+func (s *Service) linked(ctx context.Context, q store.Querier, issuer, subject string) (userID string, err error) {
+	var sealed []byte
+	err = store.Each(ctx, q, `SELECT user_id, sealed FROM identities WHERE issuer = $1 AND subject = $2`, []any{issuer, subject},
+		[]any{&userID, &sealed}, func() error { return s.keys.Open(sealed, new(bool), "identity", issuer, subject, userID) })
 	return userID, err
 }
 
@@ -58,6 +64,9 @@ func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs ident
 		return "", errStranger
 	}
 	a.Claimed, a.Linked = true, true
+	if s.Directory != nil && who.Issuer == s.Directory.Issuer() {
+		a.Directory, a.DirectoryID = who.Issuer, who.Subject
+	}
 	sealed, err := s.keys.Seal(true, "identity", who.Issuer, who.Subject, a.ID)
 	if err != nil {
 		return "", err
@@ -75,6 +84,9 @@ type Passkey struct {
 	Data json.RawMessage `json:"data"`
 	// Challenged is when the newest challenge that it answered was made.
 	Challenged time.Time `json:"challenged,omitzero"`
+	AddedAt    time.Time `json:"addedAt,omitzero"`
+	// SelfAdded is set if the account's holder issued the invitation. A stolen log-in can do that, so it is no second factor by itself.
+	SelfAdded bool `json:"selfAdded,omitempty"`
 }
 
 // AddPasskey uses up an invitation, and returns the id of the person who now has the passkey.
@@ -99,7 +111,7 @@ func (s *Service) AddPasskey(ctx context.Context, invitation string, id []byte, 
 				return err
 			}
 		}
-		a.Claimed, a.Passkeys = true, append(a.Passkeys, Passkey{ID: id, Data: data})
+		a.Claimed, a.Passkeys = true, append(a.Passkeys, Passkey{ID: id, Data: data, AddedAt: tx.Now.Truncate(time.Millisecond), SelfAdded: !k.Unclaimed && !k.Recovers})
 		return s.save(tx, a)
 	})
 	return actor.ID, err

@@ -30,6 +30,11 @@ type User struct {
 	// Claimed is set once someone can act as this person. From then on an admin cannot invite anyone into the account.
 	Claimed   bool      `json:"claimed"`
 	CreatedAt time.Time `json:"createdAt"`
+	// AllowMultipleLeases lets them hold several leases on one record at a time.
+	AllowMultipleLeases bool `json:"allowMultipleLeases,omitempty"`
+	// DirectoryID is their object id in Entra ID, and DirectoryGroups are their groups' object ids there.
+	DirectoryID     string   `json:"directoryId,omitempty"`
+	DirectoryGroups []string `json:"directoryGroups,omitempty"`
 }
 
 // account is what is sealed.
@@ -38,6 +43,9 @@ type account struct {
 	Passkeys []Passkey `json:"passkeys,omitempty"`
 	// Linked is set once an identity provider's subject is this person.
 	Linked bool `json:"linked,omitempty"`
+	// Directory is the issuer of DirectoryID, and GroupsAt is when DirectoryGroups were true.
+	Directory string    `json:"directory,omitempty"`
+	GroupsAt  time.Time `json:"groupsAt,omitzero"`
 }
 
 // Input adds a person, or changes the parts that it sets.
@@ -47,12 +55,16 @@ type Input struct {
 	Role     identity.Role `json:"role,omitempty"`
 	Groups   []string      `json:"groups,omitzero"`
 	Disabled *bool         `json:"disabled,omitempty"`
+
+	AllowMultipleLeases *bool `json:"allowMultipleLeases,omitempty"`
 }
 
 // Service manages people.
 type Service struct {
 	// OnDisable holds what else ends with a person, in the same transaction.
 	OnDisable []func(tx *audit.Tx, userID string) error
+	// Directory is nil unless one is set up.
+	Directory Directory
 
 	db     *store.DB
 	keys   *seal.Keys
@@ -63,7 +75,7 @@ type Service struct {
 
 // New returns the people in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, grants *grant.Service) *Service {
-	return &Service{nil, db, keys, log, grants, keys.Hasher("user key")}
+	return &Service{db: db, keys: keys, log: log, grants: grants, hasher: keys.Hasher("user key")}
 }
 
 var errNoUser = fault.New(fault.NotFound, "there is no such person").Try("see them with: keyvalet user list")
@@ -73,8 +85,16 @@ func (s *Service) query(ctx context.Context, q store.Querier, rest string, args 
 	var id, email string
 	var sealed []byte
 	err := store.Each(ctx, q, `SELECT id, email, sealed FROM users `+rest, args, []any{&id, &email, &sealed}, func() error {
-		all = append(all, &account{})
-		return s.keys.Open(sealed, all[len(all)-1], "user", id, email)
+		a := &account{}
+		all = append(all, a)
+		err := s.keys.Open(sealed, a, "user", id, email)
+		if !s.inDirectory(a) { // nothing would ever take these groups away
+			a.DirectoryGroups, a.GroupsAt = nil, time.Time{}
+		}
+		for i, p := range a.Passkeys { // where nobody noted who added it, assume the worse
+			a.Passkeys[i].SelfAdded = p.SelfAdded || p.AddedAt.IsZero()
+		}
+		return err
 	})
 	return all, err
 }
@@ -136,13 +156,16 @@ func (in Input) apply(u *User, e *audit.Entry) error {
 	if in.Disabled != nil {
 		u.Disabled = *in.Disabled
 	}
+	if in.AllowMultipleLeases != nil {
+		u.AllowMultipleLeases = *in.AllowMultipleLeases
+	}
 	if !slices.Contains(identity.Roles, u.Role) {
 		return fault.Invalid("the role is not known").Try("use REQUESTER, APPROVER, ADMIN or BUILDER")
 	}
 	if len(u.Groups) > 256 || slices.ContainsFunc(u.Groups, func(g string) bool { return !catalog.ValidName(g) }) {
 		return fault.Invalid("groups must list at most 256 names").Try("use letters, digits, dots, dashes and underscores")
 	}
-	e.Detail = map[string]any{"userId": u.ID, "email": u.Email, "role": u.Role, "groups": u.Groups, "disabled": u.Disabled}
+	e.Detail = map[string]any{"userId": u.ID, "email": u.Email, "role": u.Role, "groups": u.Groups, "disabled": u.Disabled, "allowMultipleLeases": u.AllowMultipleLeases}
 	return nil
 }
 
@@ -228,12 +251,7 @@ func (s *Service) List(ctx context.Context, actor identity.Actor) ([]User, error
 	if err := actor.RequireAdmin(); err != nil {
 		return nil, err
 	}
-	all, err := s.query(ctx, s.db, `ORDER BY email`)
-	users := []User{}
-	for _, a := range all {
-		users = append(users, a.User)
-	}
-	return users, err
+	return s.Everyone(ctx)
 }
 
 // Enabled refuses a disabled person, inside a transaction that is about to give them a grant.

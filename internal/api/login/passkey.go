@@ -5,9 +5,9 @@ import (
 	"context"
 	_ "embed"
 	"encoding/json"
-	"errors"
 	"io"
 	"net/http"
+	"time"
 
 	"github.com/go-webauthn/webauthn/protocol"
 	"github.com/go-webauthn/webauthn/webauthn"
@@ -175,12 +175,17 @@ func (l *Login) finishAssertion(w http.ResponseWriter, r *http.Request) (string,
 	if err != nil {
 		return "", err
 	}
+	return h.ID, asDenial(l.use(r.Context(), h.ID, credential, a.Began))
+}
+
+// use notes that a passkey answered the challenge made at a time.
+func (l *Login) use(ctx context.Context, userID string, credential *webauthn.Credential, challenged time.Time) error {
 	if credential.Authenticator.CloneWarning {
-		return "", errors.New("the passkey's counter did not rise, so it may have been copied")
+		return fault.Invalid("the passkey's counter did not rise, so it may have been copied").Try("use another passkey, and tell an admin")
 	}
 	data, err := json.Marshal(credential)
 	if err != nil {
-		return "", err
+		return err
 	}
-	return h.ID, asDenial(l.People.UsePasskey(r.Context(), h.ID, credential.ID, data, a.Began))
+	return l.People.UsePasskey(ctx, userID, credential.ID, data, challenged)
 }
