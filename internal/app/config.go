@@ -68,6 +68,7 @@ func (s *Settings) parse() (*config, error) {
 	c.parseSecrets()
 	c.parseLogin()
 	c.parseSignIn()
+	c.parseNotify()
 	c.require(s.AuditRetention >= 0 && s.AuditRetention <= 1200, "audit-retention", "it takes a number of months, up to 1200")
 	seconds, err := strconv.ParseUint(cmp.Or(os.Getenv("TOKEN_TTL_SECONDS"), "3600"), 10, 25)
 	c.require(err == nil && seconds > 0, "TOKEN_TTL_SECONDS", "it takes a whole number of seconds, from 1 to a year")

@@ -38,6 +38,7 @@ type Settings struct {
 	GitHubClientID               string
 	LoginDomains                 []string
 	SignIn                       SignInSettings
+	Notify                       NotifySettings
 	AuditRetention               int
 
 	UpstreamTimeout, ConnectTimeout, ClientTimeout, ShutdownTimeout, AskTimeout time.Duration
@@ -69,6 +70,7 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	f.StringVar(&s.GitHubClientID, "github-client-id", "", "client `ID` for log-in with GitHub; its secret is the operator secret github-client-secret")
 	f.StringSliceVar(&s.LoginDomains, "login-domain", nil, "`DOMAIN` whose verified email addresses may log in without having been added")
 	s.SignIn.declare(f)
+	s.Notify.declare(f)
 	f.IntVar(&s.AuditRetention, "audit-retention", 13, "months for which audit entries are kept; 0 is for ever, and the default without --signin apps")
 	f.DurationVar(&s.UpstreamTimeout, "upstream-timeout", 15*time.Minute, "how long a call may pass with no byte moving")
 	f.DurationVar(&s.ConnectTimeout, "connect-timeout", 10*time.Second, "how long connecting to an upstream may take")

@@ -1,0 +1,76 @@
+package app
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"regexp"
+
+	"github.com/google/uuid"
+	"github.com/spf13/pflag"
+
+	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/notify"
+)
+
+// NotifySettings choose the channels. Their secrets are operator secrets.
+type NotifySettings struct {
+	Webhook, Slack            bool
+	Teams                     notify.Bot
+	TwilioAccount, TwilioFrom string
+}
+
+func (s *NotifySettings) declare(f *pflag.FlagSet) {
+	f.BoolVar(&s.Webhook, "notify-webhook", false, "post notifications to the operator secret webhook-url, signed with webhook-secret")
+	f.BoolVar(&s.Slack, "notify-slack", false, "post notifications to the operator secret slack-webhook-url")
+	f.StringVar(&s.Teams.AppID, "teams-app-id", "", "app `ID` of a Teams bot; its secret is the operator secret teams-client-secret")
+	f.StringVar(&s.Teams.Tenant, "teams-tenant", "", "`ID` of the Entra tenant whose people the bot writes to")
+	f.BoolVar(&s.Teams.MultiTenant, "teams-multi-tenant", false, "the bot is registered as multi-tenant")
+	f.StringVar(&s.Teams.ServiceURL, "teams-service-url", "https://smba.trafficmanager.net/teams/", "`URL` of Teams' service for bots")
+	f.StringVar(&s.TwilioAccount, "twilio-account", "", "account `SID` for SMS codes; its token is the operator secret twilio-auth-token")
+	f.StringVar(&s.TwilioFrom, "twilio-from", "", "`SENDER` of SMS codes: a phone number, or a messaging service's SID")
+}
+
+var (
+	twilioAccount = regexp.MustCompile(`^AC[0-9a-fA-F]{32}$`)
+	twilioSender  = regexp.MustCompile(`^(\+[1-9][0-9]{4,14}|MG[0-9a-fA-F]{32})$`)
+)
+
+func (c *config) parseNotify() {
+	s := &c.Notify
+	if s.Teams.AppID != "" || s.Teams.Tenant != "" {
+		for setting, id := range map[string]*string{"teams-app-id": &s.Teams.AppID, "teams-tenant": &s.Teams.Tenant} {
+			parsed, err := uuid.Parse(*id)
+			c.require(err == nil, setting, "a Teams bot needs it, as the GUID that Entra shows")
+			*id = parsed.String()
+		}
+		u, err := url.Parse(s.Teams.ServiceURL)
+		c.require(err == nil && u.Scheme == "https" && u.Host != "", "teams-service-url", "it takes an https:// URL")
+	}
+	if s.TwilioAccount != "" || s.TwilioFrom != "" {
+		c.require(twilioAccount.MatchString(s.TwilioAccount), "twilio-account", "SMS needs it, as AC and 32 hex digits")
+		c.require(twilioSender.MatchString(s.TwilioFrom), "twilio-from", "SMS needs it, as a number like +15551234567 or as MG and 32 hex digits")
+	}
+}
+
+// openNotify needs the public address. The SMS is nil if it is not set up.
+func (a *app) openNotify() (*notify.Service, *notify.SMS) {
+	remote := notify.Remote{HTTP: a.broker.Egress.HTTP(true), Secret: func(ctx context.Context, name string) (string, error) {
+		_, value, err := a.broker.Vault.Secret(ctx, identity.Actor{ID: identity.OperatorID}, name)
+		if err != nil {
+			return "", fmt.Errorf("read the operator secret %s: %w", name, err)
+		}
+		return value, nil
+	}}
+	s := notify.New(a.db, a.keys, a.linkURL().String())
+	if a.Notify.Webhook {
+		s.Channels["webhook"] = notify.Webhook{Remote: remote}
+	}
+	if a.Notify.Slack {
+		s.Channels["slack"] = notify.Slack{Remote: remote}
+	}
+	if a.Notify.TwilioAccount == "" {
+		return s, nil
+	}
+	return s, &notify.SMS{Remote: remote, Account: a.Notify.TwilioAccount, From: a.Notify.TwilioFrom}
+}
