@@ -68,6 +68,7 @@ func (s *Settings) parse() (*config, error) {
 	c.parseSecrets()
 	c.parseLogin()
 	c.parseSignIn()
+	c.parseKeeper()
 	c.parseNotify()
 	c.require(s.AuditRetention >= 0 && s.AuditRetention <= 1200, "audit-retention", "it takes a number of months, up to 1200")
 	seconds, err := strconv.ParseUint(cmp.Or(os.Getenv("TOKEN_TTL_SECONDS"), "3600"), 10, 25)
@@ -165,7 +166,7 @@ func (c *config) parseFiles() {
 		c.files.Home, _ = realPath(home)
 		c.files.Forbidden = append(c.files.Forbidden, sandbox.SecretFiles(home)...)
 	}
-	own := []string{c.DataDir, c.TLSKey}
+	own := []string{c.DataDir, c.TLSKey, c.Keeper.Config}
 	for _, name := range SecretVariables() {
 		if strings.HasSuffix(name, "_FILE") {
 			own = append(own, os.Getenv(name))

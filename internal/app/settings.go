@@ -35,9 +35,11 @@ type Settings struct {
 	DatabaseURL                  string
 	Keyring                      bool
 	OIDCIssuer, OIDCClientID     string
+	Entra                        struct{ Tenant, ClientID, Audience string }
 	GitHubClientID               string
 	LoginDomains                 []string
 	SignIn                       SignInSettings
+	Keeper                       KeeperSettings
 	Notify                       NotifySettings
 	AuditRetention               int
 
@@ -67,9 +69,13 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	f.BoolVar(&s.Keyring, "keyring", true, "keep a new master key in the OS keyring if there is one, not in a file")
 	f.StringVar(&s.OIDCIssuer, "oidc-issuer", "", "`URL` of the OpenID Connect provider with which people log in")
 	f.StringVar(&s.OIDCClientID, "oidc-client-id", "", "client `ID` there; its secret is the operator secret oidc-client-secret")
+	f.StringVar(&s.Entra.Tenant, "entra-tenant", "", "`ID` of the Microsoft Entra ID tenant whose people log in")
+	f.StringVar(&s.Entra.ClientID, "entra-client-id", "", "client `ID` there; its secret is the operator secret entra-client-secret")
+	f.StringVar(&s.Entra.Audience, "entra-audience", "", "App ID `URI` in v1 access tokens (default api://CLIENT_ID)")
 	f.StringVar(&s.GitHubClientID, "github-client-id", "", "client `ID` for log-in with GitHub; its secret is the operator secret github-client-secret")
 	f.StringSliceVar(&s.LoginDomains, "login-domain", nil, "`DOMAIN` whose verified email addresses may log in without having been added")
 	s.SignIn.declare(f)
+	s.Keeper.declare(f)
 	s.Notify.declare(f)
 	f.IntVar(&s.AuditRetention, "audit-retention", 13, "months for which audit entries are kept; 0 is for ever, and the default without --signin apps")
 	f.DurationVar(&s.UpstreamTimeout, "upstream-timeout", 15*time.Minute, "how long a call may pass with no byte moving")
