@@ -68,12 +68,13 @@ linters:
           deny:
             - { pkg: testing, desc: test code stays out of the binary }
             - { pkg: net/http/httptest, desc: fakes stay out of the binary }
+            - { pkg: github.com/keyvalet/keyvalet/internal/access/keeper/keepertest, desc: fakes stay out of the binary }
             - { pkg: github.com/keyvalet/keyvalet/internal/store/storetest, desc: test code stays out of the binary }
   exclusions:
     presets: [std-error-handling]
     rules:
       # Tests hold made-up keys, write to their own folders, and close answers in their clean-up.
-      - path: (_test\.go|^bench/|/storetest/)
+      - path: (_test\.go|^bench/|/storetest/|/keepertest/)
         linters: [gosec, noctx, bodyclose, usestdlibvars, unparam]
 
 formatters:

@@ -118,7 +118,9 @@ type sdkCall struct {
 
 // Write takes the SDK's log of errors, the only sign that it skipped something which it could not decrypt.
 func (s *sdkCall) Write(line []byte) (int, error) {
-	s.complained = true
+	if !bytes.Contains(line, []byte("folder records JSON")) { // it says that of an empty folder whose list is null
+		s.complained = true
+	}
 	return len(line), nil
 }
 
