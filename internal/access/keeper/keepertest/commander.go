@@ -61,7 +61,7 @@ func (v Vault) commander(args []string) (status int) {
 	if split == 0 {
 		return say(0, "Commands:")
 	}
-	step, operands := words[split-1], append(words[split:], *uid)
+	step, operands := words[split-1], slices.Concat(words[split:], []string{*uid})
 	if v.State().Faults[step] == "hang" {
 		time.Sleep(time.Minute)
 	}
