@@ -38,7 +38,7 @@ linters:
     depguard:
       rules:
         plumbing:
-          files: ["**/internal/{store,seal,ca,egress,sandbox,fault,textfile}/**", "!$test"]
+          files: ["**/internal/{store,seal,ca,egress,sandbox,fault,textfile,notify}/**", "!$test"]
           deny:
             - { pkg: github.com/keyvalet/keyvalet/internal/audit, desc: plumbing knows nothing of the model }
             - { pkg: github.com/keyvalet/keyvalet/internal/identity, desc: plumbing knows nothing of the model }
@@ -46,7 +46,7 @@ linters:
             - { pkg: github.com/keyvalet/keyvalet/internal/vault, desc: plumbing knows nothing of the model }
             - { pkg: github.com/keyvalet/keyvalet/internal/grant, desc: plumbing knows nothing of the model }
         model:
-          files: ["**/internal/{store,seal,ca,egress,sandbox,fault,textfile,audit,identity,catalog,vault,grant,people,money,price,oauth,dotenv}/**", "!$test"]
+          files: ["**/internal/{store,seal,ca,egress,sandbox,fault,textfile,notify,audit,identity,catalog,vault,grant,people,money,price,oauth,dotenv}/**", "!$test"]
           deny:
             - { pkg: github.com/keyvalet/keyvalet/internal/broker, desc: the pipeline is above the model }
         below-api:

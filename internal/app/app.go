@@ -16,6 +16,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/egress"
 	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/notify"
 	"github.com/keyvalet/keyvalet/internal/people"
 	"github.com/keyvalet/keyvalet/internal/price"
 	"github.com/keyvalet/keyvalet/internal/seal"
@@ -42,6 +43,7 @@ type app struct {
 	people  *people.Service
 	consent *consent.Service
 	relay   *signin.Service
+	notify  *notify.Service
 	started time.Time
 	// stopping ends when the broker is asked to stop.
 	stopping context.Context

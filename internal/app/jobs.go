@@ -22,6 +22,10 @@ func (a *app) jobs() []job {
 		a.broker.Grants.Sweep()
 		return nil
 	}}}
+	all = append(all, job{"old notifications", time.Hour, a.notify.Prune})
+	for channel := range a.notify.Channels { // each on its own, so that one that hangs holds up no other
+		all = append(all, job{"notify by " + channel, time.Second, func(ctx context.Context) error { return a.notify.Deliver(ctx, channel) }})
+	}
 	if a.relay != nil {
 		all = append(all, job{"sign-ins", 5 * time.Minute, a.relay.Sweep})
 	}

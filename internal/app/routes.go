@@ -41,10 +41,11 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	if a.relay, err = a.openSignIn(ctx); err != nil {
 		return nil, err
 	}
+	a.notify, _ = a.openNotify()
 	b, links := a.broker, a.linkURL()
 	a.consent = consent.New(consent.Config{DB: a.db, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
-		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, SignIn: a.relay, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
+		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
 		Logins: &oauth.Logins{Vault: b.Vault, Egress: b.Egress},
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}

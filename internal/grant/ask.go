@@ -112,7 +112,7 @@ func (s *Service) addAsk(ctx context.Context, g *Grant) error {
 		}
 		parent.Waiting[g.ID] = g.ExpiresAt
 		e.Detail = map[string]any{"accessRequest": g.ID, "permits": g.Permits, "heldCall": g.Ask.Call != nil}
-		return s.save(tx, g)
+		return s.saveNew(tx, g)
 	})
 }
 

@@ -48,7 +48,7 @@ func (s *Service) Add(ctx context.Context, actor identity.Actor, event string, g
 		if e.Context = g.Context; g.App != nil { // anyone can ask, so little of their text goes on record
 			e.Detail["origin"], e.Detail["address"] = Redact(g.App.Origin), g.App.Address
 		}
-		return s.save(tx, g)
+		return s.saveNew(tx, g)
 	})
 }
 

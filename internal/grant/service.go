@@ -25,6 +25,8 @@ type Service struct {
 	Ledger *Ledger
 	// MayOwn refuses someone who was disabled while their request was under way.
 	MayOwn func(tx *audit.Tx, owner string) error
+	// OnPending learns of a request that waits for its owner, in the transaction that first saves it.
+	OnPending func(tx *audit.Tx, g *Grant) error
 
 	db      *store.DB
 	keys    *seal.Keys
@@ -41,7 +43,7 @@ type Service struct {
 // New returns the grants in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, c *catalog.Catalog) *Service {
 	return &Service{
-		Ledger: NewLedger(), MayOwn: func(*audit.Tx, string) error { return nil },
+		Ledger: NewLedger(), MayOwn: func(*audit.Tx, string) error { return nil }, OnPending: func(*audit.Tx, *Grant) error { return nil },
 		db: db, keys: keys, log: log, vault: v, catalog: c, hasher: keys.Hasher("proxy token"),
 		grants: store.NewCache[string, *Grant](cacheSize), tokens: store.NewCache[string, token](cacheSize),
 	}
@@ -100,6 +102,14 @@ func (s *Service) save(tx *audit.Tx, g *Grant) error {
 	return tx.Exec(`INSERT INTO grants (id, sealed, owner, created_at, ends_at) VALUES ($1, $2, $3, $4, $5)
 		ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed, owner = excluded.owner, ends_at = excluded.ends_at`,
 		g.ID, sealed, g.Owner, g.CreatedAt.UnixMilli(), ends.UnixMilli())
+}
+
+// saveNew is save for a grant that may have to be put before its owner.
+func (s *Service) saveNew(tx *audit.Tx, g *Grant) error {
+	if err := s.save(tx, g); err != nil || g.Status != Pending {
+		return err
+	}
+	return s.OnPending(tx, g)
 }
 
 func (s *Service) status(g *Grant, now time.Time) string {

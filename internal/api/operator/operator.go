@@ -17,6 +17,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/notify"
 	"github.com/keyvalet/keyvalet/internal/oauth"
 	"github.com/keyvalet/keyvalet/internal/people"
 	"github.com/keyvalet/keyvalet/internal/signin"
@@ -36,6 +37,7 @@ type API struct {
 	Logins  *oauth.Logins
 	People  *people.Service
 	Consent *consent.Service
+	Notify  *notify.Service
 	// SignIn is nil if the relay is off.
 	SignIn *signin.Service
 	System System
@@ -116,6 +118,8 @@ func (a *API) Mount(mux *http.ServeMux) {
 		"GET /api/users/{id}/tokens":             a.listUserTokens,
 		"DELETE /api/users/{id}/tokens/{token}":  a.revokeUserToken,
 		"POST /api/signing-key/rotate":           taking(a.rotateSigningKey),
+		"GET /api/notifications":                 a.listNotifications,
+		"POST /api/notifications/read":           taking(a.readNotifications),
 		"GET /api/status":                        a.status,
 		"POST /api/stop":                         a.stop,
 		"POST /api/key/rotate":                   taking(a.rotateKey),
