@@ -49,8 +49,8 @@ func (r Remote) post(ctx context.Context, address string, header http.Header, bo
 	if response.StatusCode/100 == 2 {
 		return answer, nil
 	}
-	seconds, _ := strconv.ParseUint(response.Header.Get("Retry-After"), 10, 12)             // 0 if absent, and about an hour at most
-	return nil, &refusal{response.StatusCode, answer, time.Duration(seconds) * time.Second} //nolint:gosec // it has 12 bits
+	seconds, _ := strconv.ParseUint(response.Header.Get("Retry-After"), 10, 12) // 0 if absent, and about an hour at most
+	return nil, &refusal{response.StatusCode, answer, time.Duration(seconds) * time.Second}
 }
 
 func typed(contentType string) http.Header { return http.Header{"Content-Type": {contentType}} }

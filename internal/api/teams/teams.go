@@ -4,9 +4,7 @@ package teams
 import (
 	"context"
 	"encoding/json"
-	"log/slog"
 	"net/http"
-	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/fault"
@@ -61,8 +59,9 @@ func (a *API) receive(w http.ResponseWriter, r *http.Request) {
 	text, err := a.act(r.Context(), in)
 	if err != nil {
 		f := fault.From(err)
-		if f.Cause != nil {
-			slog.Error(f.Message, "requestId", wire.RequestID(w), "cause", f.Cause)
+		if f.Cause != nil { // the broker's own failure, and no refusal
+			wire.Error(w, f)
+			return
 		}
 		text = "Nothing was changed: " + f.Message + "; " + f.Hint + "."
 	}
@@ -76,7 +75,7 @@ func (a *API) act(ctx context.Context, in *activity) (string, error) {
 	if json.Unmarshal(in.Value, &c) != nil || c.Trigger != "manual" || c.Action.Verb != notify.Approve && c.Action.Verb != notify.Deny {
 		return "", fault.Invalid("that was no click on Approve or Deny").Try("open the request in keyvalet")
 	}
-	actor, err := a.Person(ctx, strings.ToLower(in.From.AADObjectID))
+	actor, err := a.Person(ctx, in.From.AADObjectID)
 	if err != nil {
 		return "", err
 	}
