@@ -34,12 +34,24 @@ func (c *cli) userCommand() *cobra.Command {
 			note("It works once, until %s. Whoever opens it becomes this person.", localTime(l.ExpiresAt))
 		})
 	})
+	passkeys := command("passkeys EMAIL", "List a person's passkeys", "keyvalet user passkeys name@example.com", func(cmd *cobra.Command, args []string) error {
+		return show(c, cmd, http.MethodGet, at(usersPath, args[0])+"/passkeys", nil, func(all []people.PasskeyInfo) {
+			list(all, "ID ADDED USED SELF-ADDED", "No passkeys.", func(p people.PasskeyInfo) []string {
+				return []string{p.ID, cmp.Or(when(p.AddedAt.IsZero(), "-"), localTime(p.AddedAt)), cmp.Or(when(p.UsedAt.IsZero(), "-"), localTime(p.UsedAt)), cmp.Or(when(p.SelfAdded, "yes"), "no")}
+			})
+		})
+	})
+	remove := command("remove-passkey EMAIL ID", "Remove one passkey", "keyvalet user remove-passkey name@example.com PASSKEY_ID", func(cmd *cobra.Command, args []string) error {
+		return show(c, cmd, http.MethodDelete, at(at(usersPath, args[0])+"/passkeys", args[1]), nil, func(d operator.Deleted) {
+			say("Removed %s, and ended the person's log-ins, tokens and grants.", d.ID)
+		})
+	})
 	all := command("list", "List people", "keyvalet user list", func(cmd *cobra.Command, _ []string) error {
 		return show(c, cmd, http.MethodGet, usersPath, nil, listUsers)
 	})
 	return group("user", "Manage the people who may use this broker",
 		c.userChange("create EMAIL", "Add a person", http.MethodPost), c.withJSON(all), c.userChange("update EMAIL", "Change or disable a person", http.MethodPatch),
-		c.withJSON(invite), c.withJSON(token), c.withJSON(tokens), c.withJSON(revoke))
+		c.withJSON(invite), c.withJSON(token), c.withJSON(tokens), c.withJSON(revoke), c.withJSON(passkeys), c.withJSON(remove))
 }
 
 func listUsers(all []people.User) {

@@ -17,6 +17,9 @@ const groupsLifetime = 5 * time.Minute
 // Directory is an identity provider that also knows people's groups. Its subjects are object ids.
 type Directory interface {
 	Issuer() string
+	// Recognizes reports whether a bearer token is one for Authenticate to judge.
+	Recognizes(token string) bool
+	Authenticate(ctx context.Context, token string) (identity.Actor, error)
 	// Groups returns all of a person's groups or none. It fails with fault.NotFound if they have left the directory.
 	Groups(ctx context.Context, objectID string) ([]string, error)
 }

@@ -2,8 +2,10 @@ package people
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"slices"
 	"time"
 
@@ -18,9 +20,14 @@ type External struct {
 	Issuer, Subject string
 	Email, Name     string
 	EmailVerified   bool
+	// Groups are those that the directory's token lists. GroupsAt is when it was issued, or zero if it lists none.
+	Groups   []string
+	GroupsAt time.Time
 }
 
 var errStranger = fault.Policy("this person may not log in here").Try("an admin adds them with: keyvalet user create EMAIL")
+
+var errLinkedMeanwhile = errors.New("another request has linked this person")
 
 // LogIn returns the id of the person whom a provider vouches for. The first time, a verified email address finds
 // their account, unless someone else can already log in to it. If joinsAs is not empty, one is made with that role.
@@ -32,8 +39,17 @@ func (s *Service) LogIn(ctx context.Context, who External, joinsAs identity.Role
 			return err
 		})
 	}
-	if err == nil {
-		_, err = s.actor(ctx, s.db, userID)
+	if err != nil && !errors.Is(err, errLinkedMeanwhile) {
+		return "", err
+	}
+	a, err := s.load(ctx, s.db, userID)
+	switch {
+	case err != nil:
+		return "", err
+	case a.Disabled:
+		return "", errDisabled
+	case s.inDirectory(a) && who.GroupsAt.After(a.GroupsAt):
+		err = s.storeGroups(ctx, a, who.Groups, who.GroupsAt)
 	}
 	return userID, err
 }
@@ -47,6 +63,10 @@ func (s *Service) linked(ctx context.Context, q store.Querier, issuer, subject s
 }
 
 func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs identity.Role) (string, error) {
+	// Someone's first requests may come at once.
+	if userID, err := s.linked(tx.Context(), tx, who.Issuer, who.Subject); err != nil || userID != "" {
+		return userID, cmp.Or(err, errLinkedMeanwhile)
+	}
 	if _, ok := normalEmail(who.Email); !ok || !who.EmailVerified || who.Subject == "" {
 		return "", errStranger
 	}

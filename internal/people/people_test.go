@@ -1,6 +1,7 @@
 package people
 
 import (
+	"context"
 	"testing"
 
 	"github.com/keyvalet/keyvalet/internal/audit"
@@ -20,14 +21,19 @@ func must[T any](v T, err error) T {
 	return v
 }
 
+func open(t *testing.T, db *store.DB) *Service {
+	ctx := context.WithoutCancel(t.Context())
+	keys := must(seal.Unlock(ctx, db, seal.Master{Key: make([]byte, 32)}))
+	log := must(audit.Open(ctx, db, keys))
+	t.Cleanup(func() { must(0, log.Close()) })
+	return New(db, keys, log, grant.New(db, keys, log, vault.New(db, keys, log, nil), catalog.New(db, keys, log)))
+}
+
 func TestTheOperatorsInvitationShutsOutAnAdminWhoTookTheAccount(t *testing.T) {
 	storetest.Each(t, func(t *testing.T, db *store.DB) {
-		ctx := t.Context()
-		keys := must(seal.Unlock(ctx, db, seal.Master{Key: make([]byte, 32)}))
-		log := must(audit.Open(ctx, db, keys))
-		defer log.Close()
-		grants := grant.New(db, keys, log, vault.New(db, keys, log, nil), catalog.New(db, keys, log))
-		s, admin, operator := New(db, keys, log, grants), identity.Actor{ID: "admin", Role: identity.Admin}, identity.Actor{ID: identity.OperatorID}
+		ctx, s := t.Context(), open(t, db)
+		log, grants := s.log, s.grants
+		admin, operator := identity.Actor{ID: "admin", Role: identity.Admin}, identity.Actor{ID: identity.OperatorID}
 
 		user := must(s.Create(ctx, admin, Input{Email: "a@example.com"}))
 		must(s.AddPasskey(ctx, must(s.Invite(ctx, admin, user.ID)).Text, []byte("the admin's"), []byte("{}")))

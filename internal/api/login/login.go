@@ -13,6 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/egress"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/people"
+	"github.com/keyvalet/keyvalet/internal/rate"
 	"github.com/keyvalet/keyvalet/internal/seal"
 	"github.com/keyvalet/keyvalet/internal/vault"
 )
@@ -21,6 +22,8 @@ const (
 	// attemptLifetime is how long a person has between beginning a log-in and finishing it.
 	attemptLifetime = 10 * time.Minute
 	maxNextBytes    = 1024
+	// stepsPerAddress is per minute. A log-in takes two steps, and a whole office may share an address.
+	stepsPerAddress = 240
 )
 
 // Method is an identity provider that the log-in page offers.
@@ -40,19 +43,30 @@ type Login struct {
 	BuilderSignUp bool
 	// Start logs in someone who has just proved who they are, and sends them to the local path next.
 	Start func(w http.ResponseWriter, r *http.Request, userID, next string)
+
+	windows rate.Windows
 }
 
 // Mount adds the routes.
 func (l *Login) Mount(mux *http.ServeMux) {
+	limited := func(pattern string, handle http.HandlerFunc) {
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			if err := l.windows.Take(rate.Address("log-in", wire.PeerOf(r.Context()).Address, stepsPerAddress)); err != nil {
+				wire.Error(w, err)
+				return
+			}
+			handle(w, r)
+		})
+	}
 	for _, p := range l.Providers {
-		mux.HandleFunc("GET "+p.path(), func(w http.ResponseWriter, r *http.Request) { l.leave(w, r, p) })
-		mux.HandleFunc("GET "+p.callback(), func(w http.ResponseWriter, r *http.Request) { l.comeBack(w, r, p) })
+		limited("GET "+p.path(), func(w http.ResponseWriter, r *http.Request) { l.leave(w, r, p) })
+		limited("GET "+p.callback(), func(w http.ResponseWriter, r *http.Request) { l.comeBack(w, r, p) })
 	}
 	mux.HandleFunc("GET /login/passkey.js", serveScript)
-	mux.Handle("POST /login/passkey/options", options(l.beginAssertion))
-	mux.Handle("POST /login/passkey", l.form(l.finishAssertion))
-	mux.Handle("POST /login/passkey/register/options", options(l.beginRegistration))
-	mux.Handle("POST /login/passkey/register", l.form(l.finishRegistration))
+	limited("POST /login/passkey/options", options(l.beginAssertion))
+	limited("POST /login/passkey", l.form(l.finishAssertion))
+	limited("POST /login/passkey/register/options", options(l.beginRegistration))
+	limited("POST /login/passkey/register", l.form(l.finishRegistration))
 }
 
 // Methods lists the identity providers that are set up.

@@ -6,6 +6,7 @@ import (
 	"crypto/subtle"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"slices"
@@ -46,11 +47,19 @@ func (l *Login) outbound(r *http.Request) context.Context {
 	return oauth.Through(r.Context(), l.Egress.HTTP(true))
 }
 
-func (l *Login) client(ctx context.Context, p Provider) (*oauth2.Config, error) {
+func (l *Login) secret(ctx context.Context, p Provider) (string, error) {
 	name := p.id + "-client-secret"
 	_, secret, err := l.Vault.Secret(ctx, identity.Actor{ID: identity.OperatorID}, name)
 	if err != nil {
-		return nil, fmt.Errorf("%w; store the client secret with: keyvalet secret create %s", err, name)
+		return "", fmt.Errorf("%w; store the client secret with: keyvalet secret create %s", err, name)
+	}
+	return secret, nil
+}
+
+func (l *Login) client(ctx context.Context, p Provider) (*oauth2.Config, error) {
+	secret, err := l.secret(ctx, p)
+	if err != nil {
+		return nil, err
 	}
 	endpoint, err := p.endpoint(ctx)
 	return &oauth2.Config{ClientID: p.clientID, ClientSecret: secret, Endpoint: endpoint, Scopes: p.scopes, RedirectURL: l.PublicURL.String() + p.callback()}, err
@@ -114,6 +123,10 @@ func (l *Login) redeem(ctx context.Context, p Provider, t trip, answer url.Value
 	}
 	if userID, err = l.People.LogIn(ctx, who, l.joinsAs(who)); err != nil {
 		return "", asDenial(fmt.Errorf("%s (verified: %t): %w", fault.Clip(who.Email, 100), who.EmailVerified, err))
+	}
+	// Whatever depends on groups asks again and fails closed, so the log-in itself need not.
+	if _, err := l.People.Current(ctx, userID); err != nil {
+		slog.Warn("a person's directory groups could not be read", "userId", userID, "cause", err)
 	}
 	return userID, nil
 }

@@ -128,6 +128,7 @@ func (a *API) Mount(mux *http.ServeMux) {
 		mux.Handle(pattern, a.serve(http.StatusOK, r))
 	}
 	a.mountApps(mux)
+	a.mountPasskeys(mux)
 }
 
 func (a *API) serve(status int, handle route) http.HandlerFunc {
@@ -167,6 +168,9 @@ func (a *API) Authenticate(r *http.Request) (identity.Actor, error) {
 			a.Broker.CountBadToken()
 		}
 		return actor, err
+	}
+	if a.People.Directory != nil && a.People.Directory.Recognizes(token) {
+		return a.directoryActor(r, token)
 	}
 	a.Broker.CountBadToken()
 	return identity.Actor{}, fault.New(fault.TokenInvalid, "this route needs the operator token or a personal token; a proxy token only makes calls").

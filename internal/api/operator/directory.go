@@ -1,0 +1,24 @@
+package operator
+
+import (
+	"net/http"
+	"slices"
+
+	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/identity"
+)
+
+// lastingKeyRoutes make a way in that would outlive a directory's token, or one that leads to such a way.
+var lastingKeyRoutes = []string{"POST /api/users/{id}/tokens", "POST /api/users/{id}/invitations", "POST /api/console-links"}
+
+// directoryActor returns whom an access token of the directory names.
+func (a *API) directoryActor(r *http.Request, token string) (identity.Actor, error) {
+	actor, err := a.People.Directory.Authenticate(r.Context(), token)
+	if fault.Is(err, fault.TokenInvalid) {
+		a.Broker.CountBadToken()
+	}
+	if err == nil && slices.Contains(lastingKeyRoutes, r.Pattern) {
+		return identity.Actor{}, fault.Policy("an Entra ID token cannot make a personal token, an invitation or a log-in link").Try("log in to the console, and do it there")
+	}
+	return actor, err
+}
