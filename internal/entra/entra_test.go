@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strings"
 	"testing"
@@ -17,12 +18,21 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 )
 
+// inProcess serves requests with no network.
+type inProcess struct{ http.Handler }
+
+func (p inProcess) RoundTrip(r *http.Request) (*http.Response, error) {
+	w := httptest.NewRecorder()
+	p.ServeHTTP(w, r.Clone(r.Context()))
+	return w.Result(), nil
+}
+
 // withTenant runs a test on a clock that skips every wait.
 func withTenant(t *testing.T, test func(*testing.T, *entratest.Fake, *Client)) {
 	synctest.Test(t, func(t *testing.T) {
 		f := entratest.New()
 		test(t, f, New(Config{
-			Tenant: entratest.Tenant, ClientID: entratest.ClientID, Audience: "api://" + entratest.ClientID, HTTP: &http.Client{Transport: f},
+			Tenant: entratest.Tenant, ClientID: entratest.ClientID, Audience: "api://" + entratest.ClientID, HTTP: &http.Client{Transport: inProcess{f}},
 			Secret: func(context.Context) (string, error) { return entratest.Secret, nil },
 		}))
 	})

@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"maps"
 	"net/http"
-	"net/http/httptest"
 	"net/url"
 	"slices"
 	"strconv"
@@ -141,13 +140,6 @@ func (f *Fake) Authorize(page *url.URL, objectID string, changes Claims) *url.UR
 	}
 	f.Do(func() { f.codes[code] = grant{asked, idToken} })
 	return must(url.Parse(asked.Get("redirect_uri") + "?" + answer.Encode()))
-}
-
-// RoundTrip serves a request in the same process.
-func (f *Fake) RoundTrip(r *http.Request) (*http.Response, error) {
-	w := httptest.NewRecorder()
-	f.ServeHTTP(w, r.Clone(r.Context()))
-	return w.Result(), nil
 }
 
 func (f *Fake) ServeHTTP(w http.ResponseWriter, r *http.Request) {
