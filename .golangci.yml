@@ -67,6 +67,7 @@ linters:
           files: ["**/internal/**", "**/cmd/**", "!**/storetest/**", "!$test"]
           deny:
             - { pkg: testing, desc: test code stays out of the binary }
+            - { pkg: github.com/keyvalet/keyvalet/internal/entra/entratest, desc: fakes stay out of the binary }
             - { pkg: net/http/httptest, desc: fakes stay out of the binary }
             - { pkg: github.com/keyvalet/keyvalet/internal/access/keeper/keepertest, desc: fakes stay out of the binary }
             - { pkg: github.com/keyvalet/keyvalet/internal/store/storetest, desc: test code stays out of the binary }

@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/broker"
 	"github.com/keyvalet/keyvalet/internal/broker/inject"
@@ -43,6 +44,7 @@ type app struct {
 	people  *people.Service
 	consent *consent.Service
 	relay   *signin.Service
+	access  *access.Service
 	notify  *notify.Service
 	started time.Time
 	// stopping ends when the broker is asked to stop.

@@ -26,6 +26,9 @@ func (a *app) jobs() []job {
 	for channel := range a.notify.Channels { // each on its own, so that one that hangs holds up no other
 		all = append(all, job{"notify by " + channel, time.Second, func(ctx context.Context) error { return a.notify.Deliver(ctx, channel) }})
 	}
+	for _, j := range a.access.Jobs() {
+		all = append(all, job{j.Name, j.Interval, j.Run})
+	}
 	if a.relay != nil {
 		all = append(all, job{"sign-ins", 5 * time.Minute, a.relay.Sweep})
 	}
@@ -54,7 +57,7 @@ func (a *app) repeat(j job) {
 		case <-a.stopping.Done():
 			return
 		}
-		if err := j.run(a.stopping); err != nil && a.stopping.Err() == nil {
+		if err := a.db.Exclusive(a.stopping, "job "+j.name, func() error { return j.run(a.stopping) }); err != nil && a.stopping.Err() == nil {
 			slog.Error("a periodic job failed, and will run again", "job", j.name, "cause", err)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"net/url"
 	"strings"
 
+	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api"
 	consentapi "github.com/keyvalet/keyvalet/internal/api/consent"
 	"github.com/keyvalet/keyvalet/internal/api/console"
@@ -41,16 +42,25 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	if a.relay, err = a.openSignIn(ctx); err != nil {
 		return nil, err
 	}
-	a.notify, _ = a.openNotify()
+	login := a.login()
+	governing := access.Config{
+		DB: a.db, Keys: a.keys, Log: a.log, Grants: a.broker.Grants, People: a.people, Passkeys: login, Keeper: a.openKeeper(), LinkURL: a.linkURL().String(), Version: Version(),
+	}
+	governing.Notify, governing.SMS = a.openNotify()
+	a.notify, a.access = governing.Notify, access.New(governing)
+	a.people.OnDisable = append(a.people.OnDisable, a.access.EndRequestsOf)
 	b, links := a.broker, a.linkURL()
 	a.consent = consent.New(consent.Config{DB: a.db, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
-		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
+		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay,
+		Access: a.access, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
 		Logins: &oauth.Logins{Vault: b.Vault, Egress: b.Egress},
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
-	login := a.login()
-	pages := &console.Console{People: a.people, Consent: a.consent, SignIn: a.relay, Broker: b, PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods()}
+	pages := &console.Console{
+		People: a.people, Consent: a.consent, SignIn: a.relay, Access: a.access, Notify: a.notify, Broker: b,
+		PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods(),
+	}
 	login.Start = pages.StartSession
 	asking := &consentapi.API{Consent: a.consent, Owner: managing.Authenticate, LinkURL: links.String()}
 	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}

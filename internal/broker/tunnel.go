@@ -127,7 +127,7 @@ func (f *flight) admitPipe() (err error) {
 	g := f.pass.Grant
 	f.host = grant.Redact(f.host)
 	switch {
-	case !g.Minted():
+	case !f.pass.Tunnels:
 		return fault.Policy("the grant does not cover %s", f.host).Try("reach other hosts without the broker")
 	case g.LockNetwork && !slices.ContainsFunc(g.AllowHosts, func(pattern string) bool { return catalog.HostMatches(pattern, f.host) }):
 		return fault.Policy("the network is locked, and the grant does not cover %s", f.host).Try("the owner adds to `keyvalet run`: --allow-host %s", f.host)

@@ -17,6 +17,8 @@ const (
 	KindConsent = "consent"
 	// KindSignIn is an app's user's, on a credential that only their JWT opens.
 	KindSignIn = "signin"
+	// KindLease lends its owner's credential to a colleague.
+	KindLease = "lease"
 	// KindAccess is a caller's request to widen its own grant.
 	KindAccess = "access"
 )

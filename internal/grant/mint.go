@@ -111,7 +111,7 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		if err := s.MayOwn(tx, actor.ID); err != nil {
 			return err
 		}
-		if m.Token, m.TokenID, err = s.issue(tx, g.ID); err != nil {
+		if m.Token, m.TokenID, err = s.issue(tx, token{grantID: g.ID}); err != nil {
 			return err
 		}
 		e.GrantID, e.Credential, e.Context = g.ID, r.Credential, g.Context

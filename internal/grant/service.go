@@ -186,7 +186,7 @@ func (s *Service) Revoke(ctx context.Context, actor identity.Actor, id, tokenID 
 		e.GrantID = g.ID
 		if tokenID != "" {
 			e.Event, e.Detail = "token.revoke", map[string]any{"tokenId": tokenID}
-			return s.revokeToken(tx, g, tokenID)
+			return s.RevokeToken(tx, g.ID, tokenID)
 		}
 		if g.Ask != nil {
 			if err := s.takeBack(tx, g); err != nil {
@@ -200,13 +200,14 @@ func (s *Service) Revoke(ctx context.Context, actor identity.Actor, id, tokenID 
 	})
 }
 
-func (s *Service) revokeToken(tx *audit.Tx, g *Grant, id string) error {
+// RevokeToken ends one of a grant's tokens, in the caller's transaction.
+func (s *Service) RevokeToken(tx *audit.Tx, grantID, id string) error {
 	if _, err := hex.DecodeString(strings.ReplaceAll(id, "-", "")); err == nil {
 		t, err := s.loadToken(tx.Context(), tx, id)
 		if err != nil {
 			return err
 		}
-		if t.Revoked = true; t.grantID == g.ID {
+		if t.Revoked = true; t.grantID == grantID {
 			return s.saveToken(tx, id, t)
 		}
 	}

@@ -23,7 +23,7 @@ const (
 	TokenLength = len(TokenPrefix) + 2*(randomSize+tagSize)
 )
 
-var tokenPattern = regexp.MustCompile(`(?i:av[pou]_[0-9a-z]{20,})|authai_v1_[\w-]{20,}|\b[0-9a-f]{12}\.[0-9a-f]{40}|eyJ[\w-]+\.eyJ[\w-]+\.[\w-]+`)
+var tokenPattern = regexp.MustCompile(`(?i:av[poui]_[0-9a-z]{20,})|authai_v1_[\w-]{20,}|\b[0-9a-f]{12}\.[0-9a-f]{40}|eyJ[\w-]+\.eyJ[\w-]+\.[\w-]+`)
 
 // Redact hides any of the broker's tokens in a caller's text.
 func Redact(text string) string {
@@ -38,13 +38,17 @@ type token struct {
 	Revoked bool `json:"revoked,omitempty"`
 	// ExpiresAt is set if the token may end before its grant.
 	ExpiresAt time.Time `json:"expiresAt,omitzero"`
-	grantID   string
+	// Tunnels lets it open plain ones, whatever its grant's kind.
+	Tunnels bool `json:"tunnels,omitempty"`
+	grantID string
 }
 
 // Pass is proof that a caller showed a live token.
 type Pass struct {
 	Grant   *Grant
 	TokenID string
+	// Tunnels is set if it may open plain ones.
+	Tunnels bool
 }
 
 // The messages with which Check refuses a token. A status follows GrantIs.
@@ -60,12 +64,12 @@ func invalidToken(why string) *fault.Error {
 	return fault.New(fault.TokenInvalid, "%s", why).Try("get a new one with `keyvalet token mint -c CAPABILITY`, or start the program with `keyvalet run`")
 }
 
-func (s *Service) issue(tx *audit.Tx, grantID string) (text, id string, err error) {
+func (s *Service) issue(tx *audit.Tx, t token) (text, id string, err error) {
 	random := make([]byte, randomSize)
 	rand.Read(random)
 	sum := s.hasher.Sum(random)
 	id = hex.EncodeToString(sum[16:])
-	return TokenPrefix + hex.EncodeToString(random) + hex.EncodeToString(sum[:tagSize]), id, s.saveToken(tx, id, token{grantID: grantID})
+	return TokenPrefix + hex.EncodeToString(random) + hex.EncodeToString(sum[:tagSize]), id, s.saveToken(tx, id, t)
 }
 
 func (s *Service) saveToken(tx *audit.Tx, id string, t token) error {
@@ -126,5 +130,5 @@ func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
 	if !t.ExpiresAt.IsZero() && !time.Now().Before(t.ExpiresAt) {
 		return Pass{}, invalidToken(TokenExpired)
 	}
-	return Pass{g, tokenID}, nil
+	return Pass{g, tokenID, t.Tunnels || g.Minted()}, nil
 }

@@ -122,3 +122,17 @@ func (h *Hasher) Sum(parts ...[]byte) []byte {
 	}
 	return mac.Sum(nil)
 }
+
+// Lock encrypts under a key of 32 bytes that the broker does not keep.
+func Lock(key, plain []byte, identity ...string) []byte {
+	return gcm(key).Seal(nil, nil, plain, associated(nil, identity))
+}
+
+// Unlocked returns what Lock encrypted, if the key and the identity are the same.
+func Unlocked(key, box []byte, identity ...string) ([]byte, bool) {
+	if len(key) != keySize {
+		return nil, false
+	}
+	plain, err := gcm(key).Open(nil, nil, box, associated(nil, identity))
+	return plain, err == nil
+}

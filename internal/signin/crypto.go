@@ -1,8 +1,6 @@
 package signin
 
 import (
-	"crypto/aes"
-	"crypto/cipher"
 	"crypto/ecdh"
 	"crypto/hkdf"
 	"crypto/hmac"
@@ -12,6 +10,8 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"strings"
+
+	"github.com/keyvalet/keyvalet/internal/seal"
 )
 
 const keySize = 32
@@ -35,34 +35,16 @@ func (s *Service) userID(appID, provider, accountID string) (string, error) {
 	return base64.RawURLEncoding.EncodeToString(mac.Sum(nil)), nil
 }
 
-func userCipher(key []byte) (cipher.AEAD, error) {
-	block, err := aes.NewCipher(key)
-	if err != nil {
-		return nil, err
-	}
-	return cipher.NewGCMWithRandomNonce(block)
-}
-
-func (r *record) identity() []byte { return []byte(r.ID + " " + r.App + " " + r.Provider) }
-
 // lock puts a secret into the record, under the key in its user's JWT.
 func (r *record) lock(key []byte, v secret) error {
-	aead, err := userCipher(key)
-	if err != nil {
-		return err
-	}
 	plain, err := json.Marshal(v)
-	r.Box = aead.Seal(nil, nil, plain, r.identity())
+	r.Box = seal.Lock(key, plain, r.ID, r.App, r.Provider)
 	return err
 }
 
 func (r *record) unlock(key []byte) (v secret, _ error) {
-	aead, err := userCipher(key)
-	if err != nil {
-		return v, unauthorized("the JWT's key has the wrong length")
-	}
-	plain, err := aead.Open(nil, nil, r.Box, r.identity())
-	if err != nil {
+	plain, ok := seal.Unlocked(key, r.Box, r.ID, r.App, r.Provider)
+	if !ok {
 		return v, unauthorized("the JWT's key does not open the record")
 	}
 	return v, json.Unmarshal(plain, &v)

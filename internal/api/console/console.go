@@ -7,12 +7,14 @@ import (
 	"net/http"
 	"net/url"
 
+	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/login"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/broker"
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/notify"
 	"github.com/keyvalet/keyvalet/internal/people"
 	"github.com/keyvalet/keyvalet/internal/signin"
 )
@@ -21,6 +23,8 @@ import (
 type Console struct {
 	People  *people.Service
 	Consent *consent.Service
+	Access  *access.Service
+	Notify  *notify.Service
 	// SignIn is nil if the relay is off.
 	SignIn    *signin.Service
 	Broker    *broker.Broker

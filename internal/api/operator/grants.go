@@ -31,14 +31,18 @@ func (a *API) mint(r *request, in grant.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
+	return a.minted(r, m, in.Run), nil
+}
+
+func (a *API) minted(r *request, m *grant.Minted, run bool) Minted {
 	out := Minted{Token: m.Token, ExpiresAtMs: m.Grant.ExpiresAt.UnixMilli(), GrantID: m.Grant.ID, TokenID: m.TokenID, BaseURL: a.BaseURL}
-	if in.Run {
+	if run {
 		out.Env, out.Unset, out.CA = a.environment(m), catalog.KeyVariables(), a.CA
 		if wire.PeerOf(r.Context()).Local {
 			out.Hide = a.SecretFiles
 		}
 	}
-	return out, nil
+	return out
 }
 
 func (a *API) listGrants(r *request) (any, error) {

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/broker"
@@ -38,6 +39,7 @@ type API struct {
 	People  *people.Service
 	Consent *consent.Service
 	Notify  *notify.Service
+	Access  *access.Service
 	// SignIn is nil if the relay is off.
 	SignIn *signin.Service
 	System System
@@ -128,6 +130,7 @@ func (a *API) Mount(mux *http.ServeMux) {
 		mux.Handle(pattern, a.serve(http.StatusOK, r))
 	}
 	a.mountApps(mux)
+	a.mountAccess(mux)
 	a.mountPasskeys(mux)
 }
 

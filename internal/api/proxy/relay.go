@@ -66,7 +66,7 @@ func (d Doors) signedIn(route relayRoute) http.HandlerFunc {
 		exchange, err := route.prepare(r, session.Upstream)
 		switch call.Malformed = err; {
 		case err != nil: // it goes on, to be recorded
-		case exchange.Request == nil:
+		case exchange.Request == nil: // a fixed list, for which nothing is sent
 			route.convert(w, exchange, http.NoBody)
 			return
 		default:
