@@ -10,6 +10,8 @@ import (
 	"github.com/google/uuid"
 	"github.com/spf13/pflag"
 
+	"github.com/keyvalet/keyvalet/internal/access"
+	"github.com/keyvalet/keyvalet/internal/api/teams"
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
@@ -81,6 +83,18 @@ func (a *app) openNotify() (*notify.Service, *notify.SMS) {
 		return s, nil
 	}
 	return s, &notify.SMS{Remote: remote, Account: a.Notify.TwilioAccount, From: a.Notify.TwilioFrom}
+}
+
+func (a *app) teamsClicks() *teams.API {
+	decide := func(ctx context.Context, actor identity.Actor, id string, approve bool) (err error) {
+		if approve {
+			_, err = a.access.Approve(ctx, actor, id, access.Answer{})
+		} else {
+			_, err = a.access.Deny(ctx, actor, id, access.Answer{})
+		}
+		return err
+	}
+	return &teams.API{Bot: a.Notify.Teams, HTTP: a.broker.Egress.HTTP(true), Person: a.people.ByDirectoryID, Decide: decide}
 }
 
 // directoryID is empty for the operator, and for a person who is disabled or never logged in with Entra ID.

@@ -69,6 +69,9 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 		a.people.OnDisable = append(a.people.OnDisable, a.relay.RevokeAppsOf)
 		others = append(others, signinapi.API{SignIn: a.relay})
 	}
+	if a.Notify.Teams.AppID != "" {
+		others = append(others, a.teamsClicks())
+	}
 	return api.New(api.Config{
 		Doors: doors, Operator: managing, Others: others, Home: pages.Home,
 		Ready: a.db.Ping, NewRequestID: a.log.NewRequestID,
