@@ -85,6 +85,7 @@ func tidyName(name string) string {
 }
 
 // discover registers the records that no UID is pinned to. One that an admin deleted stays deleted.
+// One in a mirrored folder follows its moves in Keeper, or its old folder's members would keep it.
 func (s *Service) discover(ctx context.Context) error {
 	found, folders, err := s.Keeper.Records(ctx)
 	if err != nil {
@@ -96,19 +97,21 @@ func (s *Service) discover(ctx context.Context) error {
 		if err := cmp.Or(err, folderErr); err != nil {
 			return err
 		}
-		pinned, folderIDs := map[string]bool{}, map[string]string{}
+		pinned, folderIDs, mirrored := map[string]*Record{}, map[string]string{}, map[string]bool{}
 		for _, r := range known {
-			pinned[r.Source.UID] = true
+			if pinned[r.Source.UID] == nil || !r.Deleted {
+				pinned[r.Source.UID] = r
+			}
 		}
 		for _, f := range mirrors {
-			folderIDs[f.KeeperUID] = f.ID
+			folderIDs[f.KeeperUID], mirrored[f.ID] = f.ID, f.KeeperUID != ""
 		}
 		var added []string
 		for _, from := range found {
-			if pinned[from.UID] {
+			old, uid := pinned[from.UID], cmp.Or(from.FolderUID, sharedDirectly)
+			if old != nil && (old.Deleted || !mirrored[old.FolderID] || old.FolderID == folderIDs[uid]) {
 				continue
 			}
-			uid := cmp.Or(from.FolderUID, sharedDirectly)
 			if folderIDs[uid] == "" {
 				f := &Folder{ID: uuid.NewString(), Name: "Keeper", KeeperUID: uid, Permissions: []policy.Permission{}}
 				if i := slices.IndexFunc(folders, func(f keeper.Folder) bool { return f.UID == uid }); i >= 0 {
@@ -120,7 +123,11 @@ func (s *Service) discover(ctx context.Context) error {
 				ID: uuid.NewString(), Name: tidyName(from.Title), FolderID: folderIDs[uid], Sensitivity: "MEDIUM", Policies: systemPolicies, CreatedAt: stamp(tx),
 				Source: Source{Type: FromKeeper, UID: from.UID, Revision: from.Revision, SyncStatus: syncFresh, Discovered: true},
 			}
-			pinned[from.UID], added, err = true, append(added, from.UID), cmp.Or(err, s.records.Put(tx.Tx, r.ID, r))
+			if old != nil {
+				*r = *old
+				r.FolderID = folderIDs[uid]
+			}
+			added, err = append(added, from.UID), cmp.Or(err, s.records.Put(tx.Tx, r.ID, r))
 		}
 		if e.Detail = (map[string]any{"uids": added}); added == nil {
 			return errNothingDue
