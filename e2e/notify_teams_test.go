@@ -107,11 +107,14 @@ func TestNotifyTeamsClicksAreVerifiedAndAuthorisedAgain(t *testing.T) {
 	contains(t, click(hers, "approve", "manual"), "Nothing was changed")
 	bob.want(200, "POST /api/requests/"+id+"/claim", nil)
 	equal(t, "his own card's buttons", o.await(t, his, 1).Get("actions.#.type").Raw, `["Action.OpenUrl"]`)
+	bob.want(200, "POST /api/requests/"+id+"/renew", object{"justification": "it takes longer"})
+	contains(t, click(hers, "approve", "manual"), "a renewal waits")
+	equal(t, "after a click on the old card", status(), "RENEWAL_PENDING")
 
 	id = o.requestBy(ann, "for the quarterly report")
 	contains(t, click(his, "deny", "manual"), "You denied")
 	equal(t, "hers", ann.want(200, "GET /api/requests/"+id, nil).get("status").Str, "DENIED")
-	o.await(t, hers, 2)
+	o.await(t, hers, 3)
 	equal(t, "chats opened", len(o.took("chats")), 2)
 	lacks(t, o.log(), botSecret, botToken, good)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/keyvalet/keyvalet/internal/access"
+	"github.com/keyvalet/keyvalet/internal/access/policy"
 	"github.com/keyvalet/keyvalet/internal/api/teams"
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
@@ -86,10 +87,15 @@ func (a *app) openNotify() (*notify.Service, *notify.SMS) {
 }
 
 func (a *app) teamsClicks() *teams.API {
-	decide := func(ctx context.Context, actor identity.Actor, id string, approve bool) (err error) {
-		if approve {
+	decide := func(ctx context.Context, actor identity.Actor, id string, approve bool) error {
+		request, err := a.access.Get(ctx, actor, id)
+		switch {
+		case err != nil:
+		case request.Status == policy.RenewalPending: // the card showed other terms
+			err = fault.New(fault.Conflict, "this card is of the first request, and now a renewal waits").Try("open the request in keyvalet")
+		case approve:
 			_, err = a.access.Approve(ctx, actor, id, access.Answer{})
-		} else {
+		default:
 			_, err = a.access.Deny(ctx, actor, id, access.Answer{})
 		}
 		return err
