@@ -147,6 +147,10 @@ func fetch[T any](ctx context.Context, c *cli, method, path string, in any) (out
 // show calls the API and prints its answer: as it came under --json, and otherwise for people.
 func show[T any](c *cli, cmd *cobra.Command, method, path string, in any, forPeople func(T)) error {
 	raw, err := fetch[json.RawMessage](cmd.Context(), c, method, path, in)
+	return present(c, raw, err, forPeople)
+}
+
+func present[T any](c *cli, raw json.RawMessage, err error, forPeople func(T)) error {
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,6 +24,7 @@ func (c *cli) runCommand() *cobra.Command {
 	var confine confinement
 	var keep []string
 	var quiet bool
+	var lease string
 	cmd := command("run -c SCOPE… -- COMMAND…", "Run a program with a grant in place of your keys",
 		"keyvalet run -c openai/chat -- python app.py\nkeyvalet run -c anthropic github/repos-read --budget 5 -- ./agent",
 		func(cmd *cobra.Command, args []string) error {
@@ -44,7 +46,12 @@ func (c *cli) runCommand() *cobra.Command {
 			}
 			child.Stdin, child.Stdout, child.Stderr = os.Stdin, os.Stdout, os.Stderr
 			start := confine.prepare(child)
-			s, err := c.beginSession(cmd.Context(), request)
+			var s *session
+			if lease != "" {
+				s, err = c.beginLease(cmd.Context(), lease, request)
+			} else {
+				s, err = c.beginSession(cmd.Context(), request)
+			}
 			if err != nil {
 				return err
 			}
@@ -83,10 +90,14 @@ On Linux the program is confined: it cannot read the vault or well-known secret 
 		}
 		return nil
 	}
-	flags.declare(cmd, "as long as the program runs")
+	cmd.Flags().StringVar(&lease, "lease", "", "use the credential of your lease `ID`, in place of scopes and limits")
+	flags.declare(cmd, "as long as the program runs", "lease")
 	cmd.Flags().StringSliceVar(&keep, "keep-env", nil, "`NAME`s of provider key variables to pass on instead of removing")
 	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "leave out the closing line with calls and spend")
 	confine.declare(cmd)
+	for _, name := range strings.Fields("capability ask ttl budget max-requests rate model allow-unbounded credential workspace group context allow-host") {
+		cmd.MarkFlagsMutuallyExclusive("lease", name)
+	}
 	return cmd
 }
 
@@ -111,6 +122,8 @@ type session struct {
 	operator.Minted
 	client *client
 	detach context.CancelFunc
+	// issuance is set instead for a lease's token, to the path at which that is revoked.
+	issuance string
 }
 
 func (c *cli) beginSession(ctx context.Context, request grant.Request) (*session, error) {
@@ -147,6 +160,12 @@ func (s *session) stayAttached(ctx context.Context, held io.ReadCloser) {
 
 // end revokes the grant, so that the token is dead before this process is, and returns what it used.
 func (s *session) end(ctx context.Context) (used grant.View, known bool) {
+	if s.issuance != "" {
+		if err := s.client.call(ctx, http.MethodDelete, s.issuance, nil, nil); err != nil {
+			note("keyvalet: the token was not revoked, and ends with its lease: %v", err)
+		}
+		return used, false
+	}
 	defer s.detach()
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()

@@ -41,7 +41,7 @@ func (f *mintFlags) declareAccount(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.group, "group", "", "act in the group `ID` of that workspace")
 }
 
-func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string) {
+func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string, insteadOfScopes ...string) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringSliceVarP(&f.request.Capabilities, "capability", "c", nil, "`SCOPE`s to grant: a capability (openai/chat), a provider (openai) or a credential")
@@ -50,7 +50,7 @@ func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string) {
 	limitFlags(cmd, &f.request.Limits)
 	f.declareAccount(cmd)
 	flags.StringToStringVar(&f.request.Context, "context", nil, "`KEY=VALUE` to put in each call's record")
-	cmd.MarkFlagsOneRequired("capability", "ask")
+	cmd.MarkFlagsOneRequired(append([]string{"capability", "ask"}, insteadOfScopes...)...)
 	_, _ = cmd.RegisterFlagCompletionFunc("capability", completeScopes), cmd.RegisterFlagCompletionFunc("ask", completeScopes) // the flags exist
 }
 
