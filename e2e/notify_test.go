@@ -11,15 +11,24 @@ import (
 )
 
 func hookedBroker(t *testing.T) (*broker, *channelFakes) {
-	b := start(t, "--notify-webhook", "--notify-slack", "--trusted-proxy", "127.0.0.1")
+	t.Parallel()
+	b := newBroker(t, newUpstream(t))
+	return b, b.startWithHooks()
+}
+
+func (b *broker) startWithHooks() *channelFakes {
+	b.flags = append(b.flags, "--notify-webhook", "--notify-slack", "--trusted-proxy", "127.0.0.1")
+	b.start()
 	b.operatorSecret("webhook-url", "https://"+hookHost+hookPath)
 	b.operatorSecret("webhook-secret", "whsec_"+base64.StdEncoding.EncodeToString([]byte(hookKey)))
 	b.operatorSecret("slack-webhook-url", "https://"+slackHost+hookPath)
-	return b, b.fakeChannels("", http.NotFound)
+	return b.fakeChannels("", http.NotFound)
 }
 
-func TestNotifyTellsOnlyTheOwnerOfAProgramsRequest(t *testing.T) {
-	b, f := hookedBroker(t)
+func TestNotifyTellsOnlyTheOwnerOfAProgramsRequest(t *testing.T) { onEachDatabase(t, tellsOnlyTheOwner) }
+
+func tellsOnlyTheOwner(t *testing.T, b *broker) {
+	f := b.startWithHooks()
 	ann := b.seat("ann@example.com", "REQUESTER")
 	ann.want(201, "POST /aivault/credentials", object{"id": "openai", "provider": "openai", "secret": openAIKey})
 	id := b.askForFiles(ann.want(201, "POST /aivault/tokens/proxy", object{"capabilities": []string{"openai/models"}}).get("token").Str)
