@@ -128,7 +128,11 @@ func (s *Service) acting(ctx context.Context, actor identity.Actor) (someone, er
 	if err := actor.RequireOwner(); err != nil {
 		return someone{}, err
 	}
-	return s.person(ctx, actor.ID)
+	who, err := s.person(ctx, actor.ID)
+	if err == nil && !who.active {
+		err = fault.Policy("this person is disabled, or has left the directory").Try("ask an admin")
+	}
+	return who, err
 }
 
 func (s *Service) everyone(ctx context.Context) (all []someone, _ error) {

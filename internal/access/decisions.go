@@ -67,12 +67,17 @@ func (s *Service) evaluate(ctx context.Context, db store.Querier, c cast, q *req
 	}
 	in := policy.Inputs{
 		Action: action, State: q.Status, Requester: c.requester.Person, Actor: c.actor.Person, ActorTriages: triages(c.actor, r),
-		Sensitivity: r.Sensitivity, Level: folder.levelOf(c.requester), Approvers: q.Approvers,
+		Sensitivity: r.Sensitivity, Level: folder.levelOf(c.requester),
 		Minutes: cmp.Or(q.RenewalMinutes, q.DurationMinutes), LeasedMinutes: q.LeasedMinutes, Renewals: q.Renewals, Rules: rules,
 	}
 	for _, a := range history {
 		if a.Valid() {
 			in.Authorities = append(in.Authorities, policy.Authority{Kind: a.Kind, Principal: a.Principal, Holders: holders(a.Principal, c.everyone)})
+		}
+	}
+	for _, who := range append([]someone{operator}, c.everyone...) { // a yes lapses with the authority behind it
+		if slices.Contains(q.Approvers, who.ID) && (in.Qualifies(who.Person) || triages(who, r)) {
+			in.Approvers = append(in.Approvers, who.ID)
 		}
 	}
 	if action == policy.Request && !c.requester.manyLeases {

@@ -144,7 +144,7 @@ func (s *Service) endWhere(tx *audit.Tx, reason string, fits func(*request) bool
 	return err
 }
 
-// EndRequestsOf ends the requests and leases of a person who is being disabled.
+// EndRequestsOf ends the requests and leases of a person who is being shut out.
 func (s *Service) EndRequestsOf(tx *audit.Tx, userID string) error {
-	return s.endWhere(tx, "the requester was disabled", func(q *request) bool { return q.RequesterID == userID })
+	return s.endWhere(tx, "the requester was disabled, or their account recovered", func(q *request) bool { return q.RequesterID == userID })
 }

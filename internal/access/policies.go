@@ -71,15 +71,16 @@ func (s *Service) rulesFor(ctx context.Context, r *Record) (_ policy.Rules, vers
 	if err != nil {
 		return policy.Rules{}, "", err
 	}
+	if owner := r.Source.Owner; owner != "" { // an admin cannot change the terms on which another lends
+		all = slices.DeleteFunc(all, func(p *Policy) bool {
+			return p.By != owner && p.By != identity.OperatorID && p.CreatedAt.After(r.UpdatedAt)
+		})
+	}
 	v, a, l := newest(all, "visibility", r.Policies.Visibility), newest(all, "access", r.Policies.Access), newest(all, "lease", r.Policies.Lease)
 	if v == nil || a == nil || l == nil {
 		return policy.Rules{}, "", fault.Invalid("the record names a policy that does not exist, or one of another kind").Try("see them with: keyvalet access policy list")
 	}
-	access := *a.Access
-	if owner := r.Source.Owner; owner != "" && a.By != owner && a.By != identity.OperatorID { // an admin cannot lease out another's credential
-		access.AutoApprove = nil
-	}
-	return policy.Rules{Visibility: v.Visibility, Access: &access, Lease: l.Lease}, v.id() + " " + a.id() + " " + l.id(), nil
+	return policy.Rules{Visibility: v.Visibility, Access: a.Access, Lease: l.Lease}, v.id() + " " + a.id() + " " + l.id(), nil
 }
 
 // Policies lists every version of every policy, to an admin.

@@ -38,6 +38,7 @@ type Record struct {
 	RotationDue string    `json:"rotationDue,omitempty"`
 	Deleted     bool      `json:"deleted,omitempty"`
 	CreatedAt   time.Time `json:"createdAt"`
+	UpdatedAt   time.Time `json:"updatedAt,omitzero"`
 }
 
 // Source says what a lease yields.
@@ -128,7 +129,7 @@ func (s *Service) SaveRecord(ctx context.Context, actor identity.Actor, id strin
 			}
 		}
 		r.Name, r.FolderID, r.Sensitivity = cmp.Or(in.Name, r.Name), cmp.Or(in.FolderID, r.FolderID), cmp.Or(in.Sensitivity, r.Sensitivity)
-		if r.Policies = in.Policies.or(r.Policies); in.Source != nil {
+		if r.Policies, r.UpdatedAt = in.Policies.or(r.Policies), stamp(tx); in.Source != nil {
 			if err := s.setSource(tx, r, source, secret); err != nil {
 				return err
 			}

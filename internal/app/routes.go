@@ -48,7 +48,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	}
 	governing.Notify, governing.SMS = a.openNotify()
 	a.notify, a.access = governing.Notify, access.New(governing)
-	a.people.OnDisable = append(a.people.OnDisable, a.access.EndRequestsOf)
+	a.people.OnShutOut = a.access.EndRequestsOf
 	b, links := a.broker, a.linkURL()
 	a.consent = consent.New(consent.Config{DB: a.db, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{

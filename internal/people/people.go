@@ -63,6 +63,8 @@ type Input struct {
 type Service struct {
 	// OnDisable holds what else ends with a person, in the same transaction.
 	OnDisable []func(tx *audit.Tx, userID string) error
+	// OnShutOut ends what must not survive an account's recovery either.
+	OnShutOut func(tx *audit.Tx, userID string) error
 	// Directory is nil unless one is set up.
 	Directory Directory
 
@@ -233,6 +235,11 @@ func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, 
 func (s *Service) shutOut(tx *audit.Tx, userID string) error {
 	if err := tx.Exec(`DELETE FROM user_keys WHERE user_id = $1`, userID); err != nil {
 		return err
+	}
+	if s.OnShutOut != nil {
+		if err := s.OnShutOut(tx, userID); err != nil {
+			return err
+		}
 	}
 	return s.grants.RevokeAll(tx, userID)
 }
