@@ -43,6 +43,8 @@ func (a Ask) minutes(otherwise int) (int, error) {
 // Answer is what someone says beside approving, denying or revoking.
 type Answer struct {
 	Reason string `json:"reason,omitempty"`
+	// FirstOnly marks an answer to a card, which showed the first request and no renewal.
+	FirstOnly bool `json:"-"`
 }
 
 func checkText(text string) error {
@@ -201,6 +203,9 @@ func (s *Service) answer(ctx context.Context, actor identity.Actor, id string, a
 		return View{}, err
 	}
 	return s.after(ctx, actor, id, s.act(ctx, actor, "request."+string(action), id, func(tx *audit.Tx, c cast, q *request) (refusal, err error) {
+		if a.FirstOnly && q.Status == policy.RenewalPending {
+			return fault.New(fault.Conflict, "this card is of the first request, and now a renewal waits").Try("open the request in keyvalet"), nil
+		}
 		d, err := s.decide(tx, c, q, action)
 		if err != nil {
 			return nil, err

@@ -41,7 +41,7 @@ func (s *Service) createShare(ctx context.Context, i *issuance, ends time.Time) 
 }
 
 // afterKeeper stores what came of asking for a share. Unless then returns true, the share is to be removed.
-func (s *Service) afterKeeper(ctx context.Context, event string, i *issuance, share keeper.Share, then func(*audit.Tx, *request) (keep bool, _ error)) error {
+func (s *Service) afterKeeper(ctx context.Context, event string, i *issuance, share keeper.Share, failure error, then func(*audit.Tx, *request) (keep bool, _ error)) error {
 	return s.Log.Change(ctx, identity.System, event, func(tx *audit.Tx, e *audit.Entry) error {
 		q, err := need(ctx, tx, s.requests, "request", i.RequestID)
 		if err != nil {
@@ -50,6 +50,8 @@ func (s *Service) afterKeeper(ctx context.Context, event string, i *issuance, sh
 		keep, err := then(tx, q)
 		if i.ShareID, i.RevokeAt = share.ID, tx.Now; keep {
 			i.ShareLinkHash, i.RevokeAt = linkHash(share.URL), time.Time{}
+		} else if keeper.Final(failure) { // it made none
+			i.RevokeAt, i.RevokedAt = time.Time{}, stamp(tx)
 		}
 		return cmp.Or(err, s.issuances.Put(tx.Tx, i.ID, i), s.save(tx, e, q))
 	})
@@ -59,7 +61,7 @@ func (s *Service) afterKeeper(ctx context.Context, event string, i *issuance, sh
 func (s *Service) shareFromKeeper(ctx context.Context, i *issuance, ends time.Time) (string, error) {
 	share, failure := s.createShare(ctx, i, ends)
 	var refusal error
-	err := s.afterKeeper(ctx, "issuance.share", i, share, func(tx *audit.Tx, q *request) (bool, error) {
+	err := s.afterKeeper(ctx, "issuance.share", i, share, failure, func(tx *audit.Tx, q *request) (bool, error) {
 		switch status := q.current().Status; {
 		case !status.Leased():
 			refusal = errState(status)
@@ -99,7 +101,7 @@ func (s *Service) tryKeeper(ctx context.Context, id string) error {
 		return ignoreNothingDue(err)
 	}
 	share, failure := s.createShare(ctx, i, time.Now())
-	return s.afterKeeper(context.WithoutCancel(ctx), "lease.fulfil", i, share, func(tx *audit.Tx, q *request) (bool, error) {
+	return s.afterKeeper(context.WithoutCancel(ctx), "lease.fulfil", i, share, failure, func(tx *audit.Tx, q *request) (bool, error) {
 		switch q.RetryAt = (time.Time{}); {
 		case q.Status != policy.Approved:
 			return false, nil

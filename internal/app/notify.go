@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/access/policy"
 	"github.com/keyvalet/keyvalet/internal/api/teams"
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
@@ -88,16 +87,11 @@ func (a *app) openNotify() (*notify.Service, *notify.SMS) {
 
 func (a *app) teamsClicks() *teams.API {
 	decide := func(ctx context.Context, actor identity.Actor, id string, approve bool) error {
-		request, err := a.access.Get(ctx, actor, id)
-		switch {
-		case err != nil:
-		case request.Status == policy.RenewalPending: // the card showed other terms
-			err = fault.New(fault.Conflict, "this card is of the first request, and now a renewal waits").Try("open the request in keyvalet")
-		case approve:
-			_, err = a.access.Approve(ctx, actor, id, access.Answer{})
-		default:
-			_, err = a.access.Deny(ctx, actor, id, access.Answer{})
+		answer := a.access.Deny
+		if approve {
+			answer = a.access.Approve
 		}
+		_, err := answer(ctx, actor, id, access.Answer{FirstOnly: true})
 		return err
 	}
 	return &teams.API{Bot: a.Notify.Teams, HTTP: a.broker.Egress.HTTP(true), Person: a.people.ByDirectoryID, Decide: decide}
