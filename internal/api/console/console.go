@@ -52,6 +52,12 @@ type page struct {
 type notice struct {
 	Text, Hint, Secret string
 	Failed             bool
+	// Opens is set if Secret is a link to follow.
+	Opens     bool
+	Challenge *challenge
+	Decision  *access.Decision
+	// leadsTo is the page to go on to, in place of the form's own.
+	leadsTo string
 }
 
 func done(format string, args ...any) notice { return notice{Text: fmt.Sprintf(format, args...)} }
@@ -60,42 +66,44 @@ type action func(*Console, *request) (notice, error)
 
 var overviewPage = page{"overview", "Overview", (*Console).overview}
 
+// add serves a page. An action is posted to its page's address, followed by its name.
+func (c *Console) add(mux *http.ServeMux, path string, p page, actions map[string]action) {
+	mux.Handle("GET "+path, c.get(p))
+	for name, act := range actions {
+		mux.Handle("POST "+path+"/"+name, c.post(p, act))
+	}
+}
+
 // Mount adds the pages.
 func (c *Console) Mount(mux *http.ServeMux) {
-	// An action is posted to its page's address, followed by its name.
-	add := func(path string, p page, actions map[string]action) {
-		mux.Handle("GET "+path, c.get(p))
-		for name, act := range actions {
-			mux.Handle("POST "+path+"/"+name, c.post(p, act))
-		}
-	}
-	add("/console", overviewPage, nil)
-	add("/console/{$}", overviewPage, nil)
-	add("/console/credentials", page{"credentials", "Credentials", (*Console).credentials}, map[string]action{
+	c.add(mux, "/console", overviewPage, nil)
+	c.add(mux, "/console/{$}", overviewPage, nil)
+	c.add(mux, "/console/credentials", page{"credentials", "Credentials", (*Console).credentials}, map[string]action{
 		"test": (*Console).testCredential, "rotate": (*Console).rotateCredential, "switch": (*Console).switchCredential,
 	})
-	add("/console/credentials/new", page{"catalogue", "Add a credential", (*Console).catalogue}, nil)
-	add("/console/credentials/new/{provider}", page{"provider", "Add a credential", (*Console).provider}, map[string]action{"add": (*Console).addCredential})
-	add("/console/grants", page{"grants", "Grants", (*Console).grants}, map[string]action{"revoke": (*Console).revokeGrant})
-	add("/consent/{id}", page{"consent", "An app asks for access", (*Console).consent}, map[string]action{"approve": (*Console).approve, "deny": (*Console).deny})
-	add("/access-requests/{id}", page{"ask", "A program asks", (*Console).ask}, map[string]action{"approve": (*Console).allow, "deny": (*Console).refuse})
-	add("/console/audit", page{"audit", "Audit", (*Console).audit}, nil)
-	add("/console/people", page{"people", "People", (*Console).people}, map[string]action{
+	c.add(mux, "/console/credentials/new", page{"catalogue", "Add a credential", (*Console).catalogue}, nil)
+	c.add(mux, "/console/credentials/new/{provider}", page{"provider", "Add a credential", (*Console).provider}, map[string]action{"add": (*Console).addCredential})
+	c.add(mux, "/console/grants", page{"grants", "Grants", (*Console).grants}, map[string]action{"revoke": (*Console).revokeGrant})
+	c.add(mux, "/consent/{id}", page{"consent", "An app asks for access", (*Console).consent}, map[string]action{"approve": (*Console).approve, "deny": (*Console).deny})
+	c.add(mux, "/access-requests/{id}", page{"ask", "A program asks", (*Console).ask}, map[string]action{"approve": (*Console).allow, "deny": (*Console).refuse})
+	c.add(mux, "/console/audit", page{"audit", "Audit", (*Console).audit}, nil)
+	c.add(mux, "/console/people", page{"people", "People", (*Console).people}, map[string]action{
 		"add": (*Console).addPerson, "update": (*Console).updatePerson, "switch": (*Console).switchPerson, "invite": (*Console).invite,
 		"token": (*Console).newToken, "revoke-token": (*Console).revokeToken,
 	})
 	mux.HandleFunc("GET /console/static/{file}", serveStatic)
 	c.mountSessions(mux)
 	c.mountManual(mux)
+	c.mountAccess(mux)
 	if c.SignIn != nil {
 		c.public(mux, "device", "Sign in", c.device)
 		c.public(mux, "me", "Your sign-ins", c.me)
 	}
 	if c.manyApps() {
-		add("/apps", page{"apps", "Apps", (*Console).apps}, nil)
-		add("/apps/new", newAppPage, nil)
+		c.add(mux, "/apps", page{"apps", "Apps", (*Console).apps}, nil)
+		c.add(mux, "/apps/new", newAppPage, nil)
 		mux.Handle("POST /apps/new/create", c.writing(c.createApp))
-		add("/apps/{id}", appPage, map[string]action{
+		c.add(mux, "/apps/{id}", appPage, map[string]action{
 			"key": (*Console).createAppKey, "revoke-key": (*Console).revokeAppKey, "origin": (*Console).changeOrigin, "update": (*Console).updateApp, "revoke": (*Console).revokeApp,
 		})
 		mux.HandleFunc("GET /cli-init", c.cliInit)
@@ -157,7 +165,12 @@ func (c *Console) post(p page, act action) http.HandlerFunc {
 		status := http.StatusOK
 		n, err := act(c, r)
 		if err != nil {
+			again := n.Challenge
 			status, n = explain(err)
+			n.Challenge = again
+		} else if n.leadsTo != "" {
+			http.Redirect(w, r.Request, n.leadsTo, http.StatusSeeOther)
+			return
 		}
 		c.show(w, r, p, status, n)
 	})

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/money"
 )
@@ -13,9 +14,12 @@ import (
 var spans = []int{7, 30, 90}
 
 type overview struct {
-	Days                  int
-	Spans                 []int
-	Pending               []grantRow
+	Days    int
+	Spans   []int
+	Pending []grantRow
+	// Requests wait for the reader's decision. Unlisted is set if they could not be read.
+	Requests              []access.View
+	Unlisted              bool
 	Credentials           int
 	ByCredential, ByModel []share
 	daily
@@ -46,6 +50,11 @@ func (c *Console) overview(r *request) (any, error) {
 		return nil, err
 	}
 	o.Pending, _ = splitGrants(live)
+	if r.actor.RequireOwner() == nil { // the directory may be down, which must not hide the rest
+		var err error
+		o.Requests, err = c.Access.List(r.Context(), r.actor, "waiting")
+		o.Unlisted = err != nil
+	}
 	o.Credentials = len(credentials)
 
 	o.daily = newDaily(rows, first, o.Days)

@@ -24,7 +24,10 @@ func (c *Console) people(r *request) (_ any, err error) {
 }
 
 func (r *request) person() people.Input {
-	return people.Input{Email: r.field("email"), Name: r.field("name"), Role: identity.Role(r.field("role")), Groups: r.list("groups")}
+	return people.Input{
+		Email: r.field("email"), Name: r.field("name"), Role: identity.Role(r.field("role")), Groups: r.list("groups"),
+		AllowMultipleLeases: new(r.PostForm.Has("manyLeases")),
+	}
 }
 
 func (c *Console) addPerson(r *request) (notice, error) {

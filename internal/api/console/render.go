@@ -24,15 +24,16 @@ import (
 	"github.com/keyvalet/keyvalet/internal/money"
 )
 
-//go:embed layout.html pages static
+//go:embed *.html pages static
 var files embed.FS
 
-const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; frame-ancestors 'none'; form-action 'self'"
+const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; frame-ancestors 'none'; form-action 'self'"
 
 type link struct{ Name, Path string }
 
 var sections = []link{
-	{"Overview", "/console"}, {"Credentials", "/console/credentials"}, {"Grants", "/console/grants"}, {"Audit", "/console/audit"}, {"People", "/console/people"},
+	{"Overview", "/console"}, {"Credentials", "/console/credentials"}, {"Grants", "/console/grants"}, {"Access", accessPath},
+	{"Audit", "/console/audit"}, {"People", "/console/people"},
 }
 
 var appsSection, manualSection = link{"Apps", "/apps"}, link{"Manual", "/docs"}
@@ -43,8 +44,14 @@ type frame struct {
 	Sections   []link
 	// Section is the current one's path. Address is set after a form, to the page's own.
 	Section, Address string
-	Notice           notice
-	Data             any
+	// Tabs are the section's own pages, and Tab the current one's path.
+	Tabs []link
+	Tab  string
+	// Inbox is set for someone who has one.
+	Inbox  bool
+	Unread int
+	Notice notice
+	Data   any
 	// Public is set on a page that needs no log-in.
 	Public bool
 	// PostsTo is the one address outside the broker to which the page may send a form.
@@ -75,6 +82,12 @@ func (c *Console) frameFor(r *request, title string) frame {
 			f.Section = s.Path
 		}
 	}
+	if f.Inbox = r.actor.RequireOwner() == nil; f.Inbox {
+		f.Unread, _ = c.Notify.Unread(r.Context(), r.actor.ID) // a page is of use without the count
+	}
+	if f.Tabs, f.Tab = accessTabs(r); f.Tabs != nil {
+		f.Section = accessPath
+	}
 	if r.Method == http.MethodPost {
 		f.Address = cmp.Or(r.shownAt, path.Dir(r.URL.EscapedPath()))
 	}
@@ -85,8 +98,9 @@ func (c *Console) frameFor(r *request, title string) frame {
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	layout := template.Must(template.New("layout.html").Funcs(template.FuncMap{
 		"join": func(items []string) string { return strings.Join(items, ", ") }, "number": number, "dollars": dollars, "relative": relative, "sentence": sentence,
-		"providerName": providerName, "plain": fault.PrintableLines,
-	}).ParseFS(files, "layout.html"))
+		"providerName": providerName, "plain": fault.PrintableLines, "words": inWords, "has": slices.Contains[[]string],
+		"choices": func(of string) []string { return choices[of] }, "secondsTo": func(t time.Time) int { return int(time.Until(t).Seconds()) },
+	}).ParseFS(files, "*.html"))
 	entries, _ := files.ReadDir("pages")
 	all := map[string]*template.Template{}
 	for _, e := range entries {
@@ -104,7 +118,7 @@ func render(w http.ResponseWriter, status int, name string, f frame) {
 	}
 	h := w.Header()
 	h.Set("Content-Type", "text/html; charset=utf-8")
-	h.Set("Content-Security-Policy", strings.TrimSpace(policy+" "+f.PostsTo))
+	h.Set("Content-Security-Policy", strings.TrimSpace(contentPolicy+" "+f.PostsTo))
 	h.Set("X-Frame-Options", "DENY")
 	h.Set("Cross-Origin-Opener-Policy", "same-origin")
 	h.Set("Referrer-Policy", "same-origin")
