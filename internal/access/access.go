@@ -48,7 +48,7 @@ type Service struct {
 	windows rate.Windows
 
 	folders     *seal.Table[Folder]
-	records     *seal.Table[Record]
+	records     *recordTable
 	secrets     *seal.Table[string]
 	policies    *seal.Table[Policy]
 	authorities *seal.Table[authorityRow]
@@ -63,7 +63,7 @@ func New(config Config) *Service {
 	db, keys := config.DB, config.Keys
 	return &Service{
 		Config: config, hasher: keys.Hasher("access"),
-		folders: seal.NewTable[Folder](db, keys, "folders", nil), records: seal.NewTable[Record](db, keys, "records", nil),
+		folders: seal.NewTable[Folder](db, keys, "folders", nil), records: &recordTable{sealed: seal.NewTable[Record](db, keys, "records", nil), db: db},
 		secrets: seal.NewTable[string](db, keys, "record_secrets", nil), policies: seal.NewTable[Policy](db, keys, "policies", nil),
 		factors:     seal.NewTable[factors](db, keys, "factors", nil),
 		authorities: seal.NewTable(db, keys, "authorities", func(a *authorityRow) []any { return []any{a.RecordID} }, "record_id"),
@@ -88,8 +88,12 @@ func missing(what string) error {
 	return fault.New(fault.NotFound, "there is no such %s", what).Try("see those that you may see with: keyvalet access")
 }
 
+type getter[T any] interface {
+	Get(ctx context.Context, q store.Querier, id string) (*T, error)
+}
+
 // need is Get for a row that must be there.
-func need[T any](ctx context.Context, q store.Querier, table *seal.Table[T], what, id string) (*T, error) {
+func need[T any](ctx context.Context, q store.Querier, table getter[T], what, id string) (*T, error) {
 	v, err := table.Get(ctx, q, id)
 	if err == nil && v == nil {
 		err = missing(what)
