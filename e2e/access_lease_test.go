@@ -74,7 +74,7 @@ func TestAccessAShareOpensOnce(t *testing.T) {
 
 		route, key := shareParts(links[0])
 		_, otherKey := shareParts(links[1])
-		lacks(t, b.do("GET", route, "", nil).body, routerPassword)
+		lacks(t, b.do("GET", route, "", nil).wantStatus(200).body, routerPassword)
 		for _, wrong := range []string{"", "short", otherKey} {
 			b.redeemShare(route + "#" + wrong).wantStatus(403)
 		}

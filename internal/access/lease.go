@@ -2,6 +2,7 @@ package access
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -94,9 +95,7 @@ func (s *Service) fulfil(tx *audit.Tx, q *request) error {
 			ID: uuid.NewString(), Kind: grant.KindLease, Owner: source.Owner, Status: grant.Approved, Permits: source.Permits, Limits: source.Limits,
 			Context: map[string]string{"lease": q.ID, "holder": q.RequesterEmail}, CreatedAt: stamp(tx), ExpiresAt: q.LeaseExpiresAt,
 		}
-		for name, value := range source.Context {
-			g.Context[name] = value
-		}
+		maps.Copy(g.Context, source.Context)
 		if err := s.Grants.CanLend(tx, g); err != nil && fault.From(err).Cause == nil {
 			return s.end(tx, q, policy.Fail, "its credential cannot be used: "+err.Error())
 		} else if err = cmp.Or(err, s.Grants.Save(tx, g)); err != nil {
