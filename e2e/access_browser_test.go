@@ -54,6 +54,7 @@ func TestTwoPeopleTakeASecretFromRequestToRotationInTheBrowser(t *testing.T) {
 	bob.send(`[role=search] button`, "No record matches", "q", "payroll")
 	bob.send(`[role=search] button`, "Orders database", "q", "prod ORDERS")
 	bob.send(`td a`, "Ask for it")
+	bob.sees("a colleague, approver")
 	bob.fits("record")
 	bob.send(`[action$=request] button`, "0 of 1", "justification", "Fix order 1182", "minutes", "30")
 	lease := bob.eval("location.pathname")
@@ -154,7 +155,7 @@ func TestALentCredentialNeedsASecondFactorInTheBrowser(t *testing.T) {
 	bob.visit("/console/access/factors/" + id)
 	bob.send(`#save-phone`, "Confirm that it is you", "phone", "+1 415 555 0123")
 	bob.fits("factors")
-	bob.send(`.notice .primary`, "ends in …123")
+	bob.send(`.notice .primary`, "go to …123")
 
 	bob.visit(record)
 	bob.send(`[action$=request] button`, "Time left", "justification", "Try a prompt")

@@ -8,10 +8,12 @@ import (
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/access/policy"
+	"github.com/keyvalet/keyvalet/internal/identity"
 )
 
 const (
 	accessPath = "/console/access"
+	inboxPath  = "/console/inbox"
 	pageSize   = 50
 )
 
@@ -32,7 +34,7 @@ func (c *Console) mountAccess(mux *http.ServeMux) {
 	})
 	c.add(mux, accessPath+"/policies", page{"policies", "Policies", (*Console).policies}, map[string]action{"save": (*Console).savePolicy})
 	c.add(mux, accessPath+"/factors/{id}", page{"factors", "Second factor", (*Console).factors}, map[string]action{"change": (*Console).changeFactors})
-	c.add(mux, "/console/inbox", page{"inbox", "Inbox", (*Console).inbox}, map[string]action{"read": (*Console).markRead})
+	c.add(mux, inboxPath, page{"inbox", "Inbox", (*Console).inbox}, map[string]action{"read": (*Console).markRead})
 	mux.HandleFunc("GET /share/{id}", func(w http.ResponseWriter, _ *http.Request) {
 		render(w, http.StatusOK, "share", frame{Title: "A one-time share"})
 	})
@@ -52,7 +54,7 @@ func accessTabs(r *request) (tabs []link, current string) {
 		tabs = append(tabs, link{"Folders", accessPath + "/folders"}, link{"Policies", accessPath + "/policies"})
 	}
 	if !r.actor.IsOperator() {
-		tabs = append(tabs, link{"Second factor", accessPath + "/factors/" + r.actor.ID})
+		tabs = append(tabs, link{"Factors", accessPath + "/factors/" + r.actor.ID})
 	}
 	for _, tab := range tabs {
 		if strings.HasPrefix(here, tab.Path) {
@@ -120,8 +122,10 @@ type names struct {
 func (n names) Person(id string) string {
 	if u, err := n.c.People.Get(n.r.Context(), n.r.actor, id); err == nil {
 		return u.Email
+	} else if id == identity.OperatorID {
+		return "the operator"
 	}
-	return id
+	return "a colleague"
 }
 
 // Principal names those whom p covers.

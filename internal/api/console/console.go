@@ -52,6 +52,7 @@ type page struct {
 type notice struct {
 	Text, Hint, Secret string
 	Failed             bool
+	Points             []string
 	// Opens is set if Secret is a link to follow.
 	Opens     bool
 	Challenge *challenge

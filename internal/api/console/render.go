@@ -85,6 +85,9 @@ func (c *Console) frameFor(r *request, title string) frame {
 	if f.Inbox = r.actor.RequireOwner() == nil; f.Inbox {
 		f.Unread, _ = c.Notify.Unread(r.Context(), r.actor.ID) // a page is of use without the count
 	}
+	if strings.HasPrefix(r.URL.Path, inboxPath) {
+		f.Section = inboxPath
+	}
 	if f.Tabs, f.Tab = accessTabs(r); f.Tabs != nil {
 		f.Section = accessPath
 	}

@@ -3,8 +3,8 @@ package console
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"net/http"
-	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
@@ -86,7 +86,19 @@ func (c *Console) issue(r *request) (notice, error) {
 
 func (c *Console) replay(r *request) (notice, error) {
 	replay, err := c.Access.Replay(r.Context(), r.actor, r.PathValue("id"))
-	n := notice{Text: "Every decision comes out the same, also under today's policies.", Hint: strings.Join(replay.Differences, " "), Failed: !replay.Matches}
+	n := notice{Text: "Every decision comes out the same, also under today's policies.", Failed: !replay.Matches}
+	for _, d := range replay.Decisions {
+		now := d.Today
+		if !replay.Matches {
+			now = d.Replayed
+		}
+		if was := d.Original; was.Outcome != now.Outcome {
+			n.Points = append(n.Points, fmt.Sprintf("The %s step was “%s” and would be “%s”: %s", was.Stage, inWords(was.Outcome), inWords(now.Outcome), now.Reason))
+		}
+	}
+	if n.Points == nil { // only a rule on the way may differ
+		n.Points = replay.Differences
+	}
 	if !replay.Matches {
 		n.Text = "A decision does not come out the same from its stored inputs."
 	} else if !replay.MatchesToday {
