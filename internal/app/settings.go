@@ -32,7 +32,7 @@ type Settings struct {
 	ConnectTo, AllowUpstream     []string
 	UpstreamCA, UpstreamProxy    string
 	FileRoots                    []string
-	DatabaseURL                  string
+	DatabaseURL, RedisURL        string
 	Keyring                      bool
 	OIDCIssuer, OIDCClientID     string
 	Entra                        struct{ Tenant, ClientID, Audience string }
@@ -66,6 +66,7 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	f.StringSliceVar(&s.AllowUpstream, "allow-upstream", nil, "`ORIGIN` that may be private, plain http or on another port")
 	f.StringArrayVar(&s.FileRoots, "file-root", nil, "another `DIR` that envelope file fields may read")
 	f.StringVar(&s.DatabaseURL, "database-url", "", "postgres:// `URL` (default SQLite in the data folder)")
+	f.StringVar(&s.RedisURL, "redis-url", "", "redis:// or rediss:// `URL` through which nodes share their rate windows")
 	f.BoolVar(&s.Keyring, "keyring", true, "keep a new master key in the OS keyring if there is one, not in a file")
 	f.StringVar(&s.OIDCIssuer, "oidc-issuer", "", "`URL` of the OpenID Connect provider with which people log in")
 	f.StringVar(&s.OIDCClientID, "oidc-client-id", "", "client `ID` there; its secret is the operator secret oidc-client-secret")
@@ -89,7 +90,7 @@ func (s *Settings) Flags() *pflag.FlagSet {
 }
 
 // mayHoldPassword lists the settings that can also come from a file, and whose values are never quoted.
-var mayHoldPassword = []string{"database-url", "upstream-proxy"}
+var mayHoldPassword = []string{"database-url", "redis-url", "upstream-proxy"}
 
 func variableFor(setting string) string {
 	return "KEYVALET_" + strings.ToUpper(strings.ReplaceAll(setting, "-", "_"))
@@ -97,7 +98,7 @@ func variableFor(setting string) string {
 
 // SecretVariables lists keyvalet's own variables that no child may inherit.
 func SecretVariables() (names []string) {
-	for _, setting := range append([]string{"master-key", "new-master-key", "operator-token", "token", "redis-url"}, mayHoldPassword...) {
+	for _, setting := range append([]string{"master-key", "new-master-key", "operator-token", "token"}, mayHoldPassword...) {
 		names = append(names, variableFor(setting), variableFor(setting)+"_FILE")
 	}
 	for _, name := range signInSecrets {
