@@ -25,7 +25,9 @@ func (b *broker) startWithHooks() *channelFakes {
 	return b.fakeChannels("", http.NotFound)
 }
 
-func TestNotifyTellsOnlyTheOwnerOfAProgramsRequest(t *testing.T) { onEachDatabase(t, tellsOnlyTheOwner) }
+func TestNotifyTellsOnlyTheOwnerOfAProgramsRequest(t *testing.T) {
+	onEachDatabase(t, tellsOnlyTheOwner)
+}
 
 func tellsOnlyTheOwner(t *testing.T, b *broker) {
 	f := b.startWithHooks()

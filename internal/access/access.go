@@ -48,7 +48,7 @@ type Service struct {
 	windows rate.Windows
 
 	folders     *seal.Table[Folder]
-	records     *recordTable
+	records     *seal.Table[Record]
 	secrets     *seal.Table[string]
 	policies    *seal.Table[Policy]
 	authorities *seal.Table[authorityRow]
@@ -63,7 +63,7 @@ func New(config Config) *Service {
 	db, keys := config.DB, config.Keys
 	return &Service{
 		Config: config, hasher: keys.Hasher("access"),
-		folders: seal.NewTable[Folder](db, keys, "folders", nil), records: &recordTable{sealed: seal.NewTable[Record](db, keys, "records", nil), db: db},
+		folders: seal.NewTable[Folder](db, keys, "folders", nil), records: seal.NewTable[Record](db, keys, "records", nil),
 		secrets: seal.NewTable[string](db, keys, "record_secrets", nil), policies: seal.NewTable[Policy](db, keys, "policies", nil),
 		factors:     seal.NewTable[factors](db, keys, "factors", nil),
 		authorities: seal.NewTable(db, keys, "authorities", func(a *authorityRow) []any { return []any{a.RecordID} }, "record_id"),

@@ -263,7 +263,7 @@ func TestTheListingFollowsOnlyCommittedWrites(t *testing.T) {
 		name          string
 		records, want int
 		fails         error
-	}{{"first", 2, 2, nil}, {"few", 3, 3, nil}, {"undone", 4, 0, errNothingDue}, {"many", maxReread + 2, maxReread + 2, nil}} {
+	}{{"first", 2, 2, nil}, {"few", 3, 3, nil}, {"undone", 4, 0, errNothingDue}, {"many", 502, 502, nil}} {
 		sure(0, ignoreNothingDue(s.DB.Write(ctx, store.Synced, func(tx *store.Tx) error {
 			for n := range step.records {
 				sure(0, s.records.Put(tx, fmt.Sprint(n), &Record{ID: fmt.Sprint(n), Name: step.name}))

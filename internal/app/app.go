@@ -18,6 +18,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/egress"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/notify"
+	"github.com/keyvalet/keyvalet/internal/oauth"
 	"github.com/keyvalet/keyvalet/internal/people"
 	"github.com/keyvalet/keyvalet/internal/price"
 	"github.com/keyvalet/keyvalet/internal/seal"
@@ -41,6 +42,7 @@ type app struct {
 	keys    *seal.Keys
 	log     *audit.Log
 	broker  *broker.Broker
+	logins  *oauth.Logins
 	people  *people.Service
 	consent *consent.Service
 	relay   *signin.Service
@@ -96,9 +98,10 @@ func Serve(ctx context.Context, s *Settings) error {
 			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})
 		defer a.broker.Egress.Close()
+		a.logins = oauth.NewLogins(db, a.keys, a.log, credentials, a.broker.Egress)
 		a.people = people.New(db, a.keys, a.log, a.broker.Grants)
 		a.broker.Grants.MayOwn = a.people.Enabled
-		if err := a.broker.Grants.ChargeLeftHolds(ctx); err != nil {
+		if err := a.broker.Grants.ChargeLeftHolds(ctx, 0); err != nil {
 			return err
 		}
 		return a.serve(ctx)

@@ -18,6 +18,7 @@ type job struct {
 func (a *app) jobs() []job {
 	all := []job{{"sweep", 5 * time.Minute, func(context.Context) error {
 		a.people.Sweep()
+		a.logins.Sweep()
 		a.consent.Sweep()
 		a.broker.Grants.Sweep()
 		return nil
@@ -28,6 +29,9 @@ func (a *app) jobs() []job {
 	}
 	for _, j := range a.access.Jobs() {
 		all = append(all, job{j.Name, j.Interval, j.Run})
+	}
+	if a.DatabaseURL != "" {
+		all = append(all, job{"dead nodes", time.Second, func(ctx context.Context) error { return a.broker.Grants.ChargeLeftHolds(ctx, 4*time.Second) }})
 	}
 	if a.relay != nil {
 		all = append(all, job{"sign-ins", 5 * time.Minute, a.relay.Sweep})

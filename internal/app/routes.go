@@ -17,7 +17,6 @@ import (
 	signinapi "github.com/keyvalet/keyvalet/internal/api/signin"
 	"github.com/keyvalet/keyvalet/internal/ca"
 	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/oauth"
 )
 
 // linkURL is the public address as people get it. Passkeys refuse an IP address, so loopback is localhost.
@@ -54,7 +53,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	managing := &operator.API{
 		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay,
 		Access: a.access, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
-		Logins: &oauth.Logins{Vault: b.Vault, Egress: b.Egress},
+		Logins: a.logins,
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
 	pages := &console.Console{

@@ -45,7 +45,15 @@ func (a *app) RotateKey(ctx context.Context, actor identity.Actor, newKey string
 			return fault.Invalid("the new master key is not valid").Try("%v", err)
 		}
 	}
-	return a.keys.Rotate(next, func(rewrap func(*store.Tx) error) error {
+	nodes, err := a.db.Nodes()
+	if err != nil {
+		return err
+	}
+	if len(nodes) > 1 && next == nil {
+		return fault.Invalid("other nodes use this database, and each will need the new key").Try("make one with `openssl rand -hex 32`, and give it in KEYVALET_NEW_MASTER_KEY")
+	}
+	// The others cannot unwrap the keyring again before they restart, so they could not learn a new data key.
+	return a.keys.Rotate(next, len(nodes) == 1, func(rewrap func(*store.Tx) error) error {
 		return a.log.Change(ctx, actor, "key.rotate", func(tx *audit.Tx, _ *audit.Entry) error { return rewrap(tx.Tx) })
 	})
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/cipher"
 	"crypto/sha256"
 	"encoding/json"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -25,8 +24,6 @@ type Log struct {
 	// seq is never above the last committed entry's.
 	seq   atomic.Int64
 	queue queue
-	// pruning keeps a prune from looking like a gap to a check that is under way.
-	pruning sync.Mutex
 }
 
 // link is a place in the chain.
@@ -110,7 +107,7 @@ func (tx *Tx) flush() error {
 func (l *Log) write(ctx context.Context, durability store.Durability, fn func(*Tx) error) error {
 	return l.db.Write(ctx, durability, func(inner *store.Tx) (err error) {
 		head := l.head.Load()
-		if head == nil {
+		if head == nil || !inner.Alone() {
 			if head, err = readHead(ctx, inner); err != nil {
 				return err
 			}

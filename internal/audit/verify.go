@@ -20,6 +20,8 @@ const (
 	eventPrune = "audit.prune"
 	// pruneBatch keeps each deletion short, since calls wait for it.
 	pruneBatch = 5000
+	// pruning is the lock that keeps a prune from looking like a gap to a check that is under way.
+	pruning = "audit chain"
 )
 
 // Report is the outcome of Verify.
@@ -71,9 +73,11 @@ func (l *Log) Verify(ctx context.Context, actor identity.Actor, savedHead string
 	if savedHead != "" && !ok {
 		return Report{}, fault.Invalid("a saved head looks like SEQ:HASH").Try("pass the head that `keyvalet audit verify` printed earlier")
 	}
-	l.pruning.Lock()
-	defer l.pruning.Unlock()
-	report, _, err := l.verify(ctx, saved, func(row) bool { return true })
+	var report Report
+	err := l.db.Exclusive(ctx, pruning, func() (err error) {
+		report, _, err = l.verify(ctx, saved, func(row) bool { return true })
+		return err
+	})
 	return report, err
 }
 
@@ -126,9 +130,20 @@ func (l *Log) Prune(ctx context.Context, actor identity.Actor, before time.Time)
 	if err := l.readable(actor); err != nil && actor != identity.System {
 		return 0, err
 	}
-	l.pruning.Lock()
-	defer l.pruning.Unlock()
-	old, end, total := Filter{Until: before}, l.seq.Load(), int64(0)
+	var total int64
+	err := l.db.Exclusive(ctx, pruning, func() (err error) {
+		total, err = l.prune(ctx, actor, before)
+		return err
+	})
+	return total, err
+}
+
+func (l *Log) prune(ctx context.Context, actor identity.Actor, before time.Time) (int64, error) {
+	head, err := readHead(ctx, l.db)
+	if err != nil {
+		return 0, err
+	}
+	old, end, total := Filter{Until: before}, head.seq, int64(0)
 	for {
 		rows := 0
 		report, through, err := l.verify(ctx, link{}, func(r row) bool {

@@ -126,7 +126,7 @@ func (m *market) boot(ctx context.Context) {
 		Grants: grant.New(m.db, keys, log, v, c), Vault: v, Catalog: c, Log: log, Prices: price.New(m.db, keys, log), UpstreamTimeout: time.Minute,
 		Egress: egress.New(egress.Config{Allowed: []egress.Origin{{Scheme: "http", Host: m.host}}, ConnectTimeout: time.Minute}),
 	})
-	check(m.Grants.ChargeLeftHolds(ctx))
+	check(m.Grants.ChargeLeftHolds(ctx, 0))
 }
 
 // die stops the broker's writer, so that its calls can settle nothing, and then ends them.

@@ -17,15 +17,17 @@ type Catalog struct {
 	db         *store.DB
 	keys       *seal.Keys
 	log        *audit.Log
-	byProvider *store.Cache[[2]string, []*Capability]
-	byName     *store.Cache[[2]string, []*Capability]
+	byProvider *store.Shared[[]*Capability]
+	byName     *store.Shared[[]*Capability]
 	// person is empty for the operator.
 	person string
 }
 
+const topic = "capabilities"
+
 // New returns the operator's catalog in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Catalog {
-	return &Catalog{db, keys, log, store.NewCache[[2]string, []*Capability](4096), store.NewCache[[2]string, []*Capability](4096), ""}
+	return &Catalog{db, keys, log, store.NewShared[[]*Capability](db, topic, 4096), store.NewShared[[]*Capability](db, topic, 4096), ""}
 }
 
 // For returns an owner's catalog. A person has the built-in providers as the operator set them up, and their own custom ones.
@@ -104,7 +106,7 @@ func named(all []*Capability, name string) (found []*Capability) {
 
 // Of returns all capabilities of a provider.
 func (c *Catalog) Of(ctx context.Context, provider string) ([]*Capability, error) {
-	return c.byProvider.Get([2]string{c.person, provider}, func() ([]*Capability, error) {
+	return c.byProvider.Get(c.person+" "+provider, func() ([]*Capability, error) {
 		all, err := c.stored(ctx, c.db, `WHERE provider IN ($1, $2)`, provider, c.key(provider))
 		return withBuiltIn(all, BuiltIn(provider)), err
 	})
@@ -112,7 +114,7 @@ func (c *Catalog) Of(ctx context.Context, provider string) ([]*Capability, error
 
 // Named returns the capabilities that an id or an alias stands for, all of one provider.
 func (c *Catalog) Named(ctx context.Context, name string) ([]*Capability, error) {
-	return c.byName.Get([2]string{c.person, name}, func() (found []*Capability, err error) {
+	return c.byName.Get(c.person+" "+name, func() (found []*Capability, err error) {
 		if validID(name) {
 			if found, err = c.stored(ctx, c.db, `WHERE id IN ($1, $2)`, name, c.key(name)); err != nil {
 				return nil, err

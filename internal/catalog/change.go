@@ -94,8 +94,7 @@ func (c *Catalog) change(ctx context.Context, actor identity.Actor, event string
 		return err
 	}
 	return c.log.Change(ctx, actor, event, func(tx *audit.Tx, e *audit.Entry) error {
-		tx.AfterCommit(c.byProvider.Clear)
-		tx.AfterCommit(c.byName.Clear)
+		tx.Changed(topic, "")
 		return fn(tx, e)
 	})
 }

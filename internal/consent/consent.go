@@ -48,7 +48,7 @@ type Config struct {
 type Service struct {
 	Config
 	hasher   *seal.Hasher
-	signing  *store.Cache[struct{}, []*signingKey]
+	signing  *store.Shared[[]*signingKey]
 	verified *store.Cache[[32]byte, *claims]
 
 	windows rate.Windows
@@ -58,7 +58,7 @@ type Service struct {
 func New(config Config) *Service {
 	return &Service{
 		Config: config, hasher: config.Keys.Hasher("consent secret"),
-		signing: store.NewCache[struct{}, []*signingKey](1), verified: store.NewCache[[32]byte, *claims](16384),
+		signing: store.NewShared[[]*signingKey](config.DB, "signing keys", 1), verified: store.NewCache[[32]byte, *claims](16384),
 	}
 }
 

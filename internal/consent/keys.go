@@ -41,7 +41,7 @@ func (s *Service) loadKeys(ctx context.Context, q store.Querier) ([]*signingKey,
 }
 
 func (s *Service) keys(ctx context.Context) ([]*signingKey, error) {
-	return s.signing.Get(struct{}{}, func() ([]*signingKey, error) { return s.loadKeys(ctx, s.DB) })
+	return s.signing.Get("", func() ([]*signingKey, error) { return s.loadKeys(ctx, s.DB) })
 }
 
 func (s *Service) fit(k *signingKey) bool {
@@ -82,7 +82,7 @@ func (s *Service) rotate(ctx context.Context, actor identity.Actor, revoke bool)
 		if err != nil || actor == identity.System && slices.ContainsFunc(all, s.fit) { // another request was first
 			return err
 		}
-		tx.AfterCommit(s.signing.Clear)
+		tx.Changed("signing keys", "")
 		if err := tx.Exec(`DELETE FROM signing_keys`); err != nil {
 			return err
 		}

@@ -116,8 +116,8 @@ func TestTheLedger(t *testing.T) {
 			s.reserve(1, "")
 			s.expect(0, 100)
 			s.reserve(0, fault.RateLimited)
-			s.ok(s.ChargeLeftHolds(t.Context()))
-			s.ok(s.ChargeLeftHolds(t.Context()))
+			s.ok(s.ChargeLeftHolds(t.Context(), 0))
+			s.ok(s.ChargeLeftHolds(t.Context(), 0))
 			s.settle(h, 5)
 			s.expect(100, 0)
 		})
@@ -143,7 +143,7 @@ func TestBudgetPeriodRollover(t *testing.T) {
 					time.Sleep(time.Second)
 					if broker == "stopped" {
 						s.Service = startService(t, db)
-						s.ok(s.ChargeLeftHolds(t.Context()))
+						s.ok(s.ChargeLeftHolds(t.Context(), 0))
 					}
 					s.expect(0, 0)
 					h := s.reserve(100, "")

@@ -9,7 +9,6 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/identity"
 	"github.com/keyvalet/keyvalet/internal/money"
 	"github.com/keyvalet/keyvalet/internal/store"
 	"github.com/keyvalet/keyvalet/internal/vault"
@@ -131,8 +130,8 @@ func (l *Ledger) Reserve(tx *audit.Tx, c Claim, tooFast *fault.Error) (_ *Hold, 
 	}
 	if h.Amount > 0 {
 		h.id = rand.Text()
-		err = tx.Exec(`INSERT INTO holds (id, request_id, owner, day, grant_id, credential, model, amount) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
-			h.id, h.requestID, h.owner, h.day, h.grantID, h.credential, h.model, int64(h.Amount))
+		err = tx.Exec(`INSERT INTO holds (id, request_id, owner, day, grant_id, credential, model, amount, node) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
+			h.id, h.requestID, h.owner, h.day, h.grantID, h.credential, h.model, int64(h.Amount), tx.Node())
 		if err != nil {
 			return nil, nil, err
 		}
@@ -196,34 +195,4 @@ func (l *Ledger) Settle(tx *audit.Tx, h *Hold, charge money.Charge) error {
 	u.addCall(charge)
 	l.usage[key] = u
 	return nil
-}
-
-// ChargeLeftHolds charges, whole, the holds of a broker that died. It runs before the first call.
-func (s *Service) ChargeLeftHolds(ctx context.Context) error {
-	var left []Hold
-	var h Hold
-	err := store.Each(ctx, s.db, `SELECT id, request_id, owner, day, grant_id, credential, model, amount FROM holds`, nil,
-		[]any{&h.id, &h.requestID, &h.owner, &h.day, &h.grantID, &h.credential, &h.model, &h.Amount}, func() error {
-			left = append(left, h)
-			return nil
-		})
-	if err != nil || left == nil {
-		return err
-	}
-	return s.log.Commit(func(tx *audit.Tx) error {
-		for _, h := range left {
-			charge := money.Charge{Model: h.model, Cost: h.Amount, Estimated: true}
-			if err := s.Ledger.Settle(tx, &h, charge); err != nil {
-				return err
-			}
-			err := tx.Append(audit.Entry{
-				Event: audit.EventResult, Actor: identity.System.ID, RequestID: h.requestID, GrantID: h.grantID, Credential: h.credential,
-				Charge: &charge, Error: fault.VaultUnavailable, Reason: "the broker died during the call, so its whole hold was charged",
-			})
-			if err != nil {
-				return err
-			}
-		}
-		return nil
-	})
 }

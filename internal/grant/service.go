@@ -34,10 +34,12 @@ type Service struct {
 	vault   *vault.Vault
 	catalog *catalog.Catalog
 	hasher  *seal.Hasher
-	grants  *store.Cache[string, *Grant]
-	tokens  *store.Cache[string, token]
+	grants  *store.Shared[*Grant]
+	tokens  *store.Shared[token]
 	// attached holds the ids of the runs that are connected now.
 	attached sync.Map
+	// absent holds when each node that has holds was first missed.
+	absent map[int64]time.Time
 }
 
 // New returns the grants in db.
@@ -45,7 +47,7 @@ func New(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, c *catal
 	return &Service{
 		Ledger: NewLedger(), MayOwn: func(*audit.Tx, string) error { return nil }, OnPending: func(*audit.Tx, *Grant) error { return nil },
 		db: db, keys: keys, log: log, vault: v, catalog: c, hasher: keys.Hasher("proxy token"),
-		grants: store.NewCache[string, *Grant](cacheSize), tokens: store.NewCache[string, token](cacheSize),
+		grants: store.NewShared[*Grant](db, "grants", cacheSize), tokens: store.NewShared[token](db, "tokens", cacheSize),
 	}
 }
 
@@ -98,7 +100,7 @@ func (s *Service) save(tx *audit.Tx, g *Grant) error {
 	if g.Status == Revoked {
 		ends = g.RevokedAt
 	}
-	tx.AfterCommit(func() { s.grants.Forget(g.ID) })
+	tx.Changed("grants", g.ID)
 	return tx.Exec(`INSERT INTO grants (id, sealed, owner, created_at, ends_at) VALUES ($1, $2, $3, $4, $5)
 		ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed, owner = excluded.owner, ends_at = excluded.ends_at`,
 		g.ID, sealed, g.Owner, g.CreatedAt.UnixMilli(), ends.UnixMilli())

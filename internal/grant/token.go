@@ -77,7 +77,7 @@ func (s *Service) saveToken(tx *audit.Tx, id string, t token) error {
 	if err != nil {
 		return err
 	}
-	tx.AfterCommit(func() { s.tokens.Forget(id) })
+	tx.Changed("tokens", id)
 	return tx.Exec(`INSERT INTO tokens (id, grant_id, sealed) VALUES ($1, $2, $3) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`, id, t.grantID, sealed)
 }
 

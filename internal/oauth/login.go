@@ -7,15 +7,17 @@ import (
 	"crypto/subtle"
 	"encoding/json"
 	"strings"
-	"sync"
 	"time"
 
 	"golang.org/x/oauth2"
 
+	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/catalog"
 	"github.com/keyvalet/keyvalet/internal/egress"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/seal"
+	"github.com/keyvalet/keyvalet/internal/store"
 	"github.com/keyvalet/keyvalet/internal/vault"
 )
 
@@ -26,7 +28,20 @@ const LoginLifetime = 15 * time.Minute
 type Logins struct {
 	Vault   *vault.Vault
 	Egress  *egress.Client
-	pending sync.Map
+	log     *audit.Log
+	pending *seal.Table[login]
+}
+
+// NewLogins keeps the flows in db, so that any node can finish one.
+func NewLogins(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, out *egress.Client) *Logins {
+	return &Logins{v, out, log, seal.NewTable(db, keys, "oauth_logins", func(l *login) []any { return []any{l.ExpiresAt.UnixMilli()} }, "ends_at")}
+}
+
+// Sweep deletes the flows that were never finished.
+func (l *Logins) Sweep() {
+	l.log.Later(func(tx *audit.Tx) error {
+		return tx.Exec(`DELETE FROM oauth_logins WHERE ends_at < $1`, tx.Now.UnixMilli())
+	})
 }
 
 // LoginRequest begins a flow. Its credential's secret, if given, is the OAuth client.
@@ -53,12 +68,14 @@ type Callback struct {
 }
 
 type login struct {
-	input           vault.Input
-	exists          bool
-	client          Secret
-	config          *oauth2.Config
-	state, verifier string
-	device          *oauth2.DeviceAuthResponse
+	Input vault.Input
+	// Revision is that of the credential whose secret it replaces, if there is one.
+	Revision        string
+	Client          Secret
+	Config          *oauth2.Config
+	State, Verifier string
+	Device          *oauth2.DeviceAuthResponse
+	ExpiresAt       time.Time
 }
 
 // prepare finds the auth and the client. A stored client is never sent to an endpoint that the request chose.
@@ -66,17 +83,18 @@ func (l *Logins) prepare(ctx context.Context, actor identity.Actor, r LoginReque
 	if err := actor.RequireOwner(); err != nil {
 		return nil, err
 	}
-	flow := &login{input: r.Input}
+	flow := &login{Input: r.Input, ExpiresAt: time.Now().Add(LoginLifetime)}
 	old, err := l.Vault.Get(ctx, actor.ID, r.ID)
-	if flow.exists = err == nil; flow.exists {
-		r.Provider, flow.input.IfRevision = old.Provider, old.Revision()
+	exists := err == nil
+	if exists {
+		r.Provider, flow.Revision = old.Provider, old.Revision()
 	} else if !fault.Is(err, fault.CredentialNotFound) {
 		return nil, err
 	} else if _, err := vault.Draft(r.Input); err != nil {
 		return nil, err
 	}
 	auth, builtIn := catalog.BuiltIn(cmp.Or(r.Provider, r.ID)).AuthOfType("oauth2")
-	if flow.exists && old.HasOwnAuth() {
+	if exists && old.HasOwnAuth() {
 		auth, builtIn = old.Auth, false
 	}
 	if r.Auth != nil {
@@ -94,7 +112,7 @@ func (l *Logins) prepare(ctx context.Context, actor identity.Actor, r LoginReque
 		err = fault.Policy("an operator secret is sent only to a built-in provider's endpoints").Try("give the client with --client-file")
 	case r.ClientFrom != "":
 		_, client, err = l.Vault.Secret(ctx, actor, r.ClientFrom)
-	case flow.exists && r.Auth == nil && r.Hosts == nil:
+	case exists && r.Auth == nil && r.Hosts == nil:
 		client, err = old.Secret(), nil
 	default:
 		err = nil
@@ -102,13 +120,13 @@ func (l *Logins) prepare(ctx context.Context, actor identity.Actor, r LoginReque
 	if err != nil {
 		return nil, err
 	}
-	if flow.client = ParseSecret(client); flow.client.ClientID == "" {
+	if flow.Client = ParseSecret(client); flow.Client.ClientID == "" {
 		return nil, fault.Invalid("logging in needs an OAuth client of your own").Try("register one with the provider, and give --client-file FILE or --client-id ID")
 	}
 	if r.Scopes != nil {
-		flow.client.Scope = strings.Join(r.Scopes, " ")
+		flow.Client.Scope = strings.Join(r.Scopes, " ")
 	}
-	flow.config, err = Config(auth, flow.client)
+	flow.Config, err = Config(auth, flow.Client)
 	return flow, err
 }
 
@@ -124,54 +142,67 @@ func (l *Logins) Begin(ctx context.Context, actor identity.Actor, r LoginRequest
 	}
 	prompt := Prompt{LoginID: rand.Text()}
 	if r.RedirectURI != "" {
-		if err := CheckEndpoint("authorization endpoint", flow.config.Endpoint.AuthURL); err != nil {
+		if err := CheckEndpoint("authorization endpoint", flow.Config.Endpoint.AuthURL); err != nil {
 			return Prompt{}, err
 		}
-		flow.config.RedirectURL, flow.state, flow.verifier = r.RedirectURI, rand.Text(), oauth2.GenerateVerifier()
-		prompt.URL = flow.config.AuthCodeURL(flow.state, oauth2.S256ChallengeOption(flow.verifier))
+		flow.Config.RedirectURL, flow.State, flow.Verifier = r.RedirectURI, rand.Text(), oauth2.GenerateVerifier()
+		prompt.URL = flow.Config.AuthCodeURL(flow.State, oauth2.S256ChallengeOption(flow.Verifier))
 	} else {
-		if err := CheckEndpoint("device endpoint", flow.config.Endpoint.DeviceAuthURL); err != nil {
+		if err := CheckEndpoint("device endpoint", flow.Config.Endpoint.DeviceAuthURL); err != nil {
 			return Prompt{}, err
 		}
-		if flow.device, err = flow.config.DeviceAuth(Through(ctx, l.Egress.HTTP(actor.IsOperator()))); err != nil {
+		if flow.Device, err = flow.Config.DeviceAuth(Through(ctx, l.Egress.HTTP(actor.IsOperator()))); err != nil {
 			return Prompt{}, explainLogin(err, r.ID)
 		}
-		if flow.device.DeviceCode == "" || flow.device.UserCode == "" {
+		if flow.Device.DeviceCode == "" || flow.Device.UserCode == "" {
 			return Prompt{}, fault.New(fault.AuthFailed, "the device endpoint's answer holds no code").Try("check --device-endpoint")
 		}
-		prompt.URL, prompt.UserCode = flow.device.VerificationURI, flow.device.UserCode
+		prompt.URL, prompt.UserCode = flow.Device.VerificationURI, flow.Device.UserCode
 	}
-	l.pending.Store(actor.ID+prompt.LoginID, flow)
-	time.AfterFunc(LoginLifetime, func() { l.pending.Delete(actor.ID + prompt.LoginID) })
-	return prompt, nil
+	return prompt, l.log.Change(ctx, actor, "credential.login", func(tx *audit.Tx, e *audit.Entry) error {
+		e.Credential = r.ID
+		return l.pending.Put(tx.Tx, actor.ID+" "+prompt.LoginID, flow)
+	})
+}
+
+// take removes a flow. It returns nil if there is none.
+func (l *Logins) take(id string) (flow *login, _ error) {
+	err := l.log.Commit(func(tx *audit.Tx) error {
+		if flow, _ = l.pending.Get(tx.Context(), tx, id); flow == nil { // a damaged one must not fail the calls that share the transaction
+			return nil
+		}
+		return l.pending.Delete(tx.Tx, id)
+	})
+	return flow, err
 }
 
 // Finish redeems the code, or waits for the device's approval, and stores the credential. It works once.
 func (l *Logins) Finish(ctx context.Context, actor identity.Actor, loginID string, back Callback) (*vault.Credential, error) {
-	found, _ := l.pending.LoadAndDelete(actor.ID + loginID)
-	flow, _ := found.(*login)
-	if flow == nil || subtle.ConstantTimeCompare([]byte(back.State), []byte(flow.state)) != 1 {
+	flow, err := l.take(actor.ID + " " + loginID)
+	if err != nil {
+		return nil, err
+	}
+	if flow == nil || time.Now().After(flow.ExpiresAt) || subtle.ConstantTimeCompare([]byte(back.State), []byte(flow.State)) != 1 {
 		return nil, fault.New(fault.NotFound, "no such log-in is under way, or its state does not match").Try("begin again with: keyvalet credential login")
 	}
 	ctx, cancel := context.WithTimeout(Through(ctx, l.Egress.HTTP(actor.IsOperator())), LoginLifetime)
 	defer cancel()
 	var token *oauth2.Token
-	var err error
-	if flow.device != nil {
-		token, err = flow.config.DeviceAccessToken(ctx, flow.device)
+	if flow.Device != nil {
+		token, err = flow.Config.DeviceAccessToken(ctx, flow.Device)
 	} else {
-		token, err = flow.config.Exchange(ctx, back.Code, oauth2.VerifierOption(flow.verifier))
+		token, err = flow.Config.Exchange(ctx, back.Code, oauth2.VerifierOption(flow.Verifier))
 	}
 	if err != nil {
-		return nil, explainLogin(err, flow.input.ID)
+		return nil, explainLogin(err, flow.Input.ID)
 	}
-	secret := flow.client
+	secret := flow.Client
 	secret.RefreshToken, secret.AccessToken, secret.ExpiresAtMs = token.RefreshToken, token.AccessToken, max(token.Expiry.UnixMilli(), 0)
-	if flow.input.Secret, err = json.Marshal(secret); err != nil { //nolint:gosec // it goes into the vault
+	if flow.Input.Secret, err = json.Marshal(secret); err != nil { //nolint:gosec // it goes into the vault
 		return nil, err
 	}
-	if flow.exists {
-		return l.Vault.Update(ctx, actor, flow.input.ID, flow.input)
+	if flow.Input.IfRevision = flow.Revision; flow.Revision != "" {
+		return l.Vault.Update(ctx, actor, flow.Input.ID, flow.Input)
 	}
-	return l.Vault.Create(ctx, actor, flow.input)
+	return l.Vault.Create(ctx, actor, flow.Input)
 }

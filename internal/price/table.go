@@ -37,12 +37,12 @@ type Table struct {
 	db    *store.DB
 	keys  *seal.Keys
 	log   *audit.Log
-	cache *store.Cache[string, Models]
+	cache *store.Shared[Models]
 }
 
 // New returns the table in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Table {
-	return &Table{db, keys, log, store.NewCache[string, Models](1024)}
+	return &Table{db, keys, log, store.NewShared[Models](db, "prices", 1024)}
 }
 
 // Models holds one provider's prices by model.
@@ -125,7 +125,7 @@ func (t *Table) Store(ctx context.Context, actor identity.Actor, source string, 
 		if e.Detail = (map[string]any{"prices": saved}); len(prices) == 1 {
 			e.Detail["price"] = prices[0]
 		}
-		tx.AfterCommit(t.cache.Clear)
+		tx.Changed("prices", "")
 		return nil
 	})
 	return saved, err

@@ -128,10 +128,10 @@ func (k *Keys) IsMaster(text string) bool {
 	return err == nil && bytes.Equal(fingerprint(key), k.ring.Load().master)
 }
 
-// Rotate wraps the keyring under a new master key, next or else a random one, and adds a data key for
+// Rotate wraps the keyring under a new master key, next or else a random one, and may add a data key for
 // all later writes. commit runs its argument in a synced transaction. The new key is saved beside the
 // old one first, so whenever this is cut short one of the two opens the vault.
-func (k *Keys) Rotate(next []byte, commit func(func(*store.Tx) error) error) error {
+func (k *Keys) Rotate(next []byte, newDataKey bool, commit func(func(*store.Tx) error) error) error {
 	k.rotating.Lock()
 	defer k.rotating.Unlock()
 	h, old := k.home, k.ring.Load()
@@ -153,7 +153,10 @@ func (k *Keys) Rotate(next []byte, commit func(func(*store.Tx) error) error) err
 			return err
 		}
 	}
-	ring := &keyring{Data: append(slices.Clone(old.Data), newKey()), Root: old.Root}
+	ring := &keyring{Data: slices.Clone(old.Data), Root: old.Root}
+	if newDataKey {
+		ring.Data = append(ring.Data, newKey())
+	}
 	err := commit(func(tx *store.Tx) error { return k.save(tx, next, ring) })
 	if h.put == nil {
 		return err

@@ -84,7 +84,7 @@ func TestRotationSurvivesBeingCutShortAtEachStep(t *testing.T) {
 			text, _ := os.ReadFile(filepath.Join(master.Dir, currentSlot))
 			old, _ := ParseKey(strings.TrimSpace(string(text)))
 			keys := unlock(t, db, master)
-			if err := keys.Rotate(nil, tc.commit); err != nil && keys.Rotate(nil, committer(t, db)) == nil {
+			if err := keys.Rotate(nil, true, tc.commit); err != nil && keys.Rotate(nil, true, committer(t, db)) == nil {
 				t.Errorf("%s: a second rotation overwrote the staged key", tc.name)
 			}
 			if !opens(unlock(t, db, master), sealed) {
@@ -100,7 +100,7 @@ func TestRotationSurvivesBeingCutShortAtEachStep(t *testing.T) {
 func TestTheOldKeyringDoesNotOpenWhatIsSealedAfterRotation(t *testing.T) {
 	db, master := storetest.Open(t, ""), Master{Key: newKey()}
 	keys, stolen := unlock(t, db, master), unlock(t, db, master)
-	if err := keys.Rotate(newKey(), committer(t, db)); err != nil {
+	if err := keys.Rotate(newKey(), true, committer(t, db)); err != nil {
 		t.Fatal(err)
 	}
 	if sealed, _ := keys.Seal("the secret"); opens(stolen, sealed) || !opens(keys, sealed) {
@@ -113,7 +113,7 @@ func TestTheOSKeyringComesBeforeAFile(t *testing.T) {
 	for _, broken := range []error{nil, errors.New("no secret service")} {
 		oskeyring.MockInitWithError(broken)
 		db, master := storetest.Open(t, ""), Master{Dir: t.TempDir(), Keyring: true}
-		if err := unlock(t, db, master).Rotate(nil, committer(t, db)); err != nil {
+		if err := unlock(t, db, master).Rotate(nil, true, committer(t, db)); err != nil {
 			t.Fatal(err)
 		}
 		files, _ := os.ReadDir(master.Dir)
@@ -141,12 +141,12 @@ func TestABackupStillOpensAfterRotations(t *testing.T) {
 	sealed, _ := keys.Seal("the secret")
 	var backup bytes.Buffer
 	restored := storetest.Open(t, "")
-	err := errors.Join(db.Backup(t.Context(), &backup), keys.Rotate(nil, committer(t, db)), keys.Rotate(nil, committer(t, db)),
+	err := errors.Join(db.Backup(t.Context(), &backup), keys.Rotate(nil, true, committer(t, db)), keys.Rotate(nil, true, committer(t, db)),
 		restored.Restore(t.Context(), &backup, func(*store.Tx) error { return nil }))
 	if err != nil {
 		t.Fatal(err)
 	}
-	if err := unlock(t, restored, master).Rotate(nil, committer(t, restored)); err != nil || !opens(unlock(t, restored, master), sealed) || !opens(unlock(t, db, master), sealed) {
+	if err := unlock(t, restored, master).Rotate(nil, true, committer(t, restored)); err != nil || !opens(unlock(t, restored, master), sealed) || !opens(unlock(t, db, master), sealed) {
 		t.Errorf("one of two vaults that share a home for their keys was locked out: %v", err)
 	}
 }

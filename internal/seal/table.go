@@ -14,8 +14,8 @@ type Table[T any] struct {
 	keys         *Keys
 	name, upsert string
 	index        func(*T) []any
-	cache        *store.Cache[string, *T]
-	all          *store.Cache[string, []*T]
+	cache        *store.Shared[*T]
+	all          listing[T]
 }
 
 // NewTable returns the table with the columns id, sealed and those named, whose values index gives.
@@ -27,18 +27,28 @@ func NewTable[T any](db *store.DB, keys *Keys, name string, index func(*T) []any
 	}
 	upsert := `INSERT INTO ` + name + ` (id, ` + strings.Join(columns, ", ") + `) VALUES ` + store.Placeholders(1, len(columns)+1) +
 		` ON CONFLICT (id) DO UPDATE SET ` + strings.Join(sets, ", ")
-	return &Table[T]{db, keys, name, upsert, index, store.NewCache[string, *T](16384), store.NewCache[string, []*T](1)}
+	t := &Table[T]{db: db, keys: keys, name: name, upsert: upsert, index: index, cache: store.NewShared[*T](db, name, 16384)}
+	db.Watch(name, t.all.forget)
+	return t
+}
+
+func (t *Table[T]) each(ctx context.Context, q store.Querier, rest string, args []any, fn func(id string, v *T)) error {
+	var id string
+	var sealed []byte
+	return store.Each(ctx, q, `SELECT id, sealed FROM `+t.name+` `+rest, args, []any{&id, &sealed}, func() error {
+		v := new(T)
+		err := t.keys.Open(sealed, v, t.name, id)
+		if err == nil {
+			fn(id, v)
+		}
+		return err
+	})
 }
 
 // Where returns the values that the rest of a query selects.
 func (t *Table[T]) Where(ctx context.Context, q store.Querier, rest string, args ...any) ([]*T, error) {
 	all := []*T{}
-	var id string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT id, sealed FROM `+t.name+` `+rest, args, []any{&id, &sealed}, func() error {
-		all = append(all, new(T))
-		return t.keys.Open(sealed, all[len(all)-1], t.name, id)
-	})
+	err := t.each(ctx, q, rest, args, func(_ string, v *T) { all = append(all, v) })
 	return all, err
 }
 
@@ -59,18 +69,6 @@ func (t *Table[T]) Cached(ctx context.Context, id string) (*T, error) {
 	return t.cache.Get(id, func() (*T, error) { return t.Get(ctx, t.db, id) })
 }
 
-// All returns every value. They are shared, and so must not be changed.
-func (t *Table[T]) All(ctx context.Context) ([]*T, error) {
-	return t.all.Get("", func() ([]*T, error) { return t.Where(ctx, t.db, ``) })
-}
-
-func (t *Table[T]) forget(tx *store.Tx, id string) {
-	tx.AfterCommit(func() {
-		t.cache.Forget(id)
-		t.all.Clear()
-	})
-}
-
 // Append adds a value that must be new.
 func (t *Table[T]) Append(tx *store.Tx, id string, v *T) error {
 	insert, _, _ := strings.Cut(t.upsert, " ON CONFLICT")
@@ -89,12 +87,12 @@ func (t *Table[T]) write(tx *store.Tx, statement, id string, v *T) error {
 	if t.index != nil {
 		args = append(args, t.index(v)...)
 	}
-	t.forget(tx, id)
+	tx.Changed(t.name, id)
 	return tx.Exec(statement, args...)
 }
 
 // Delete removes a value, if it is there.
 func (t *Table[T]) Delete(tx *store.Tx, id string) error {
-	t.forget(tx, id)
+	tx.Changed(t.name, id)
 	return tx.Exec(`DELETE FROM `+t.name+` WHERE id = $1`, id)
 }

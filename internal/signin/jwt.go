@@ -73,6 +73,9 @@ func (s *Service) rotate(ctx context.Context, actor identity.Actor, next []byte)
 		if err != nil {
 			return err
 		}
+		if old != nil && actor == identity.System && (next == nil || bytes.Equal((*old)[0].Key, next)) { // a node that started with us was first
+			return nil
+		}
 		all := []jwtSecret{{Key: next}}
 		if next == nil {
 			all[0].Key = randomKey()

@@ -85,6 +85,11 @@ func (db *DB) Backup(ctx context.Context, w io.Writer) error {
 	defer func() { _ = tx.Rollback() }() // it only read
 	zipped := gzip.NewWriter(w)
 	out := json.NewEncoder(zipped)
+	if db.postgres { // it is idle while a slow reader takes the rows
+		if _, err := tx.ExecContext(ctx, `SET LOCAL idle_in_transaction_session_timeout = 0`); err != nil {
+			return err
+		}
+	}
 	if err := out.Encode(backupLine{Version: latestVersion()}); err != nil {
 		return err
 	}

@@ -1,8 +1,18 @@
 package store
 
-import "context"
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"time"
 
-// Exclusive runs fn once nobody else is running one under the same name.
+	"github.com/jackc/pgx/v5"
+)
+
+// lockRetry is how often a node asks again for a lock that another has. Waiting inside PostgreSQL would hold up the control connection.
+const lockRetry = 25 * time.Millisecond
+
+// Exclusive runs fn once nobody else, on any node, is running one under the same name. fn sees all that the last one changed.
 func (db *DB) Exclusive(ctx context.Context, name string, fn func() error) error {
 	mine := make(chan struct{})
 	for {
@@ -18,5 +28,53 @@ func (db *DB) Exclusive(ctx context.Context, name string, fn func() error) error
 	}
 	defer close(mine)
 	defer db.running.Delete(name)
+	if !db.postgres {
+		return fn()
+	}
+	sum := sha256.Sum256([]byte(name))
+	key := int64(binary.BigEndian.Uint64(sum[:]))
+	if err := db.lock(ctx, key); err != nil {
+		return err
+	}
+	defer db.unlock(key)
+	if err := db.CatchUp(); err != nil {
+		return err
+	}
 	return fn()
+}
+
+func (db *DB) lock(ctx context.Context, key int64) error {
+	for wait := lockRetry; ; wait = min(wait*5/4, time.Second) {
+		got := false
+		err := db.withControl(func(ctx context.Context, conn *pgx.Conn) error {
+			err := conn.QueryRow(ctx, `SELECT pg_try_advisory_lock($1)`, key).Scan(&got)
+			if err == nil && got {
+				db.control.locks[key] = true
+			}
+			return err
+		})
+		if err != nil || got {
+			return err
+		}
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// unlock cannot leave the lock behind: if it fails, the connection that held it is gone.
+func (db *DB) unlock(key int64) {
+	c := db.control
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if delete(c.locks, key); c.conn == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(db.open, controlTimeout)
+	defer cancel()
+	if _, err := c.conn.Exec(ctx, `SELECT pg_advisory_unlock($1)`, key); err != nil {
+		c.drop()
+	}
 }

@@ -19,7 +19,12 @@ var migrations embed.FS
 const versionTable = "schema_version"
 
 // Migrate brings the schema up to date. It refuses a database from a newer release without changing it.
-func (db *DB) Migrate(ctx context.Context) error { return db.migrateTo(ctx, latestVersion()) }
+func (db *DB) Migrate(ctx context.Context) error {
+	if err := db.migrateTo(ctx, latestVersion()); err != nil {
+		return err
+	}
+	return db.follow()
+}
 
 func migrationFiles() []string {
 	names, _ := fs.Glob(migrations, "migrations/*.sql") // the pattern is valid
@@ -36,7 +41,12 @@ func checkVersion(what string, version int64) error {
 	return nil
 }
 
+// migrateTo lets nodes start together.
 func (db *DB) migrateTo(ctx context.Context, version int64) error {
+	return db.Exclusive(ctx, "migrate", func() error { return db.migrateAlone(ctx, version) })
+}
+
+func (db *DB) migrateAlone(ctx context.Context, version int64) error {
 	dialect := goose.DialectSQLite3
 	if db.postgres {
 		dialect = goose.DialectPostgres

@@ -2,6 +2,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -30,14 +31,22 @@ type DB struct {
 	writer   writer
 	// running holds the names that Exclusive has taken.
 	running sync.Map
+	changes changes
+	node    int64
+	// control is set for PostgreSQL. open ends at Close.
+	control   *control
+	open      context.Context
+	close     context.CancelFunc
+	following sync.WaitGroup
 }
 
 // Open opens the PostgreSQL database at databaseURL or, if that is empty, the SQLite file at path. It does not migrate.
 func Open(ctx context.Context, path, databaseURL string) (*DB, error) {
-	db := &DB{postgres: databaseURL != ""}
+	db := &DB{postgres: databaseURL != "", node: newNodeID()}
+	db.changes.began = time.Now()
 	var err error
 	if db.postgres {
-		db.pool, err = openPostgres(databaseURL)
+		err = db.openPostgres(databaseURL)
 	} else {
 		db.pool, err = openSQLite(path)
 	}
@@ -50,18 +59,26 @@ func Open(ctx context.Context, path, databaseURL string) (*DB, error) {
 	if err := db.connectWriter(ctx); err != nil {
 		return nil, errors.Join(fmt.Errorf("open the database: %w", err), db.pool.Close())
 	}
+	db.open, db.close = context.WithCancel(context.WithoutCancel(ctx))
 	return db, nil
 }
 
-func openPostgres(databaseURL string) (*sql.DB, error) {
+func (db *DB) openPostgres(databaseURL string) error {
 	config, err := pgx.ParseConfig(databaseURL)
 	if err != nil { // its text may quote the password
-		return nil, errors.New("database-url is not valid; write it as postgres://USER:PASSWORD@HOST/DATABASE")
+		return errors.New("database-url is not valid; write it as postgres://USER:PASSWORD@HOST/DATABASE")
 	}
 	if config.ConnectTimeout == 0 {
 		config.ConnectTimeout = 3 * time.Second
 	}
-	return stdlib.OpenDB(*config), nil
+	// A node that freezes or vanishes must not keep its locks.
+	for name, value := range map[string]string{
+		"idle_in_transaction_session_timeout": "5s", "tcp_keepalives_idle": "10", "tcp_keepalives_interval": "3", "tcp_keepalives_count": "3", "application_name": "keyvalet",
+	} {
+		config.RuntimeParams[name] = cmp.Or(config.RuntimeParams[name], value)
+	}
+	db.pool, db.control = stdlib.OpenDB(*config), &control{config: config, locks: map[int64]bool{}}
+	return nil
 }
 
 func openSQLite(path string) (*sql.DB, error) {
@@ -99,6 +116,12 @@ func (db *DB) Ping(ctx context.Context) error {
 
 // Close closes the database.
 func (db *DB) Close() error {
+	db.close()
+	if db.following.Wait(); db.postgres {
+		db.control.mu.Lock()
+		db.control.drop()
+		db.control.mu.Unlock()
+	}
 	db.writer.mu.Lock()
 	defer db.writer.mu.Unlock()
 	db.writer.drop()

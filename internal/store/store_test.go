@@ -66,14 +66,38 @@ func TestABackupKeepsEveryValueAndDamageRestoresNothing(t *testing.T) {
 	})
 }
 
-func TestOneBrokerWritesToPostgresAndOutlivesItsConnection(t *testing.T) {
+func TestNodesSeeEachOthersChangesAndOutliveTheirConnections(t *testing.T) {
 	url := storetest.Postgres(t)
-	db := storetest.Open(t, url)
-	if _, err := store.Open(t.Context(), "", url); !errors.Is(err, store.ErrInUse) {
-		t.Errorf("a second broker got %v", err)
+	db, other := storetest.Open(t, url), storetest.Open(t, url)
+	cache, loads := store.NewShared[int](other, "things", 10), 0
+	loaded := func() int {
+		if err := other.CatchUp(); err != nil {
+			t.Fatal(err)
+		}
+		n, _ := cache.Get("a", func() (int, error) { loads++; return loads, nil })
+		return n
 	}
-	if _, err := store.One[bool](t.Context(), db, `SELECT pg_terminate_backend(pid, 5000) FROM pg_locks WHERE locktype = 'advisory'`); err != nil {
+	change := func(key string) {
+		if err := db.Write(t.Context(), store.Synced, func(tx *store.Tx) error { tx.Changed("things", key); return nil }); err != nil {
+			t.Fatal(err)
+		}
+	}
+	first := loaded()
+	if change("b"); loaded() != first {
+		t.Error("another key's change emptied the cache")
+	}
+	if _, err := store.One[bool](t.Context(), db, `SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE application_name LIKE 'keyvalet%' AND pid <> pg_backend_pid()`); err != nil {
 		t.Fatal(err)
+	}
+	if change("a"); loaded() != first+1 {
+		t.Error("a change was missed")
+	}
+	exec(t, db, `DELETE FROM changes`) // as after a restore from an earlier time
+	if loaded() != first+2 {
+		t.Error("a rewound database left the cache as it was")
+	}
+	if nodes, err := db.Nodes(); len(nodes) != 2 {
+		t.Errorf("nodes: %v, %v", nodes, err)
 	}
 	exec(t, db, insertAudit, 1, "a", []byte{1})
 }

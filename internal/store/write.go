@@ -4,8 +4,8 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
-	"errors"
 	"sync"
+	"time"
 )
 
 // Durability says what a commit must survive.
@@ -19,11 +19,13 @@ const (
 	Written Durability = "NORMAL"
 )
 
-// ErrInUse means that another broker writes to this PostgreSQL database.
-var ErrInUse = errors.New("another broker is using this database; stop it first")
-
-// writerLock is the key of the advisory lock that a broker holds on PostgreSQL.
-const writerLock = 0x6b657976616c6574
+// On PostgreSQL the transactions of all nodes take turns under one advisory lock, as they do on SQLite. So what one has
+// checked stays true until it commits: the ledger is exact, and the audit log is one chain.
+const (
+	beginInTurn = `BEGIN; SELECT pg_advisory_xact_lock(7738725084053661044)`
+	// statementTimeout keeps a database that hangs from holding calls for ever.
+	statementTimeout = 6 * time.Second
+)
 
 // writer is the one connection that writes, so SQLite never answers "locked".
 type writer struct {
@@ -35,8 +37,12 @@ type writer struct {
 
 // Tx is a write transaction. Its statements are prepared once and kept, so their texts must come from a fixed set.
 type Tx struct {
-	ctx           context.Context
-	w             *writer
+	ctx     context.Context
+	db      *DB
+	w       *writer
+	changed []change
+	// watchdog ends ctx if a statement takes too long. It is nil for SQLite.
+	watchdog      *time.Timer
 	before, after []func() error
 }
 
@@ -47,17 +53,7 @@ func (db *DB) connectWriter(ctx context.Context) error {
 	}
 	w := &db.writer
 	w.conn, w.prepared, w.durability = conn, map[string]*sql.Stmt{}, ""
-	if !db.postgres {
-		return nil
-	}
-	free, err := One[bool](ctx, conn, `SELECT pg_try_advisory_lock($1)`, int64(writerLock))
-	if err == nil && !free {
-		err = ErrInUse
-	}
-	if err != nil {
-		w.drop()
-	}
-	return err
+	return nil
 }
 
 // drop discards the connection, and with it any open transaction.
@@ -73,7 +69,14 @@ func (db *DB) Write(ctx context.Context, durability Durability, fn func(*Tx) err
 	w := &db.writer
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	tx := &Tx{ctx: context.WithoutCancel(ctx), w: w}
+	tx := &Tx{ctx: context.WithoutCancel(ctx), db: db, w: w}
+	if db.postgres {
+		var cancel context.CancelFunc
+		tx.ctx, cancel = context.WithCancel(tx.ctx)
+		tx.watchdog = time.AfterFunc(statementTimeout, cancel)
+		defer cancel()
+		defer tx.watchdog.Stop()
+	}
 	// A connection that died while idle fails here, before anything was written.
 	if db.begin(tx, durability) != nil {
 		w.drop()
@@ -88,16 +91,26 @@ func (db *DB) Write(ctx context.Context, durability Durability, fn func(*Tx) err
 			w.drop()
 		}
 	}()
+	if durability == Synced { // a change may read caches, which are exact once it is our turn
+		if err := db.CatchUp(); err != nil {
+			return err
+		}
+	}
 	if err := fn(tx); err != nil {
 		return err
 	}
 	if err := runAll(tx.before); err != nil {
 		return err
 	}
+	if err := tx.publish(); err != nil {
+		return err
+	}
 	if err := tx.Exec(`COMMIT`); err != nil {
 		return err
 	}
-	committed = true
+	if committed = true; tx.changed != nil {
+		db.changes.apply(tx.changed...)
+	}
 	return runAll(tx.after)
 }
 
@@ -109,7 +122,8 @@ func (db *DB) begin(tx *Tx, durability Durability) error {
 		}
 	}
 	if db.postgres {
-		return tx.Exec(`BEGIN`)
+		_, err := w.conn.ExecContext(tx.ctx, beginInTurn)
+		return err
 	}
 	if w.durability != durability {
 		if _, err := w.conn.ExecContext(tx.ctx, `PRAGMA synchronous = `+string(durability)); err != nil {
@@ -132,6 +146,12 @@ func runAll(hooks []func() error) error {
 // Context returns the context for reads inside the transaction.
 func (tx *Tx) Context() context.Context { return tx.ctx }
 
+// Node is DB.Node.
+func (tx *Tx) Node() int64 { return tx.db.node }
+
+// Alone reports whether no other process can have written since this one's last transaction.
+func (tx *Tx) Alone() bool { return !tx.db.postgres }
+
 // BeforeCommit runs fn last in the transaction.
 func (tx *Tx) BeforeCommit(fn func() error) { tx.before = append(tx.before, fn) }
 
@@ -141,6 +161,9 @@ func (tx *Tx) AfterCommit(fn func()) {
 }
 
 func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
+	if tx.watchdog != nil {
+		tx.watchdog.Reset(statementTimeout)
+	}
 	if stmt, ok := tx.w.prepared[query]; ok {
 		return stmt, nil
 	}

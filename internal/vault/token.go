@@ -33,7 +33,7 @@ func (r *Renewal) usable(t Token) bool {
 	return t.Access != "" && now.Before(t.RenewAt) && (t.Access != r.Rejected || now.Before(t.TrustUntil))
 }
 
-// Token returns a live token for the credential. One renewal runs at a time. It finishes even if its caller
+// Token returns a live token for the credential. One renewal runs at a time, on any node. It finishes even if its caller
 // leaves, and its outcome is saved before anyone uses it, since a provider may accept a refresh token only once.
 func (v *Vault) Token(ctx context.Context, c *Credential, r Renewal) (Token, error) {
 	t, err := v.currentToken(ctx, c, r.Initial)
@@ -42,28 +42,36 @@ func (v *Vault) Token(ctx context.Context, c *Credential, r Renewal) (Token, err
 	}
 	ctx = context.WithoutCancel(ctx)
 	renewed, err, _ := v.renewals.Do(c.Revision(), func() (any, error) {
-		if unsaved, ok := v.unsaved.Load(c.Revision()); ok {
-			if err := v.saveToken(ctx, c, unsaved.(Token)); err != nil {
-				return Token{}, err
-			}
-		}
-		t, err := v.currentToken(ctx, c, r.Initial)
-		if err != nil || r.usable(t) {
-			return t, err
-		}
-		if t, err = r.Fetch(ctx, t); err != nil {
-			return t, err
-		}
-		if r.Rejected != "" {
-			t.TrustUntil = time.Now().Add(time.Minute)
-		}
-		v.unsaved.Store(c.Revision(), t)
-		return t, v.saveToken(ctx, c, t)
+		err := v.db.Exclusive(ctx, "renew "+c.Revision(), func() (err error) {
+			t, err = v.renew(ctx, c, r)
+			return err
+		})
+		return t, err
 	})
 	if err != nil {
 		return Token{}, fault.From(err)
 	}
 	return renewed.(Token), nil
+}
+
+func (v *Vault) renew(ctx context.Context, c *Credential, r Renewal) (Token, error) {
+	if unsaved, ok := v.unsaved.Load(c.Revision()); ok {
+		if err := v.saveToken(ctx, c, unsaved.(Token)); err != nil {
+			return Token{}, err
+		}
+	}
+	t, err := v.currentToken(ctx, c, r.Initial)
+	if err != nil || r.usable(t) {
+		return t, err
+	}
+	if t, err = r.Fetch(ctx, t); err != nil {
+		return t, err
+	}
+	if r.Rejected != "" {
+		t.TrustUntil = time.Now().Add(time.Minute)
+	}
+	v.unsaved.Store(c.Revision(), t)
+	return t, v.saveToken(ctx, c, t)
 }
 
 func (v *Vault) currentToken(ctx context.Context, c *Credential, initial Token) (Token, error) {

@@ -25,19 +25,20 @@ type Vault struct {
 	log  *audit.Log
 	// check refuses a secret that does not fit its strategy.
 	check      func(catalog.Auth, string) error
-	byID       *store.Cache[key, *Credential]
-	byProvider *store.Cache[key, []*Credential]
+	byID       *store.Shared[*Credential]
+	byProvider *store.Shared[[]*Credential]
 
 	renewals singleflight.Group
 	// unsaved keeps, by revision, a token that storage failed to take. Its refresh token may be the only one that works.
 	unsaved sync.Map
 }
 
-type key struct{ owner, name string }
-
 // New returns the vault in db. check refuses a secret that does not fit its strategy.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, check func(auth catalog.Auth, secret string) error) *Vault {
-	return &Vault{db: db, keys: keys, log: log, check: check, byID: store.NewCache[key, *Credential](16384), byProvider: store.NewCache[key, []*Credential](4096)}
+	return &Vault{
+		db: db, keys: keys, log: log, check: check,
+		byID: store.NewShared[*Credential](db, "credentials", 16384), byProvider: store.NewShared[[]*Credential](db, "credentials by provider", 4096),
+	}
 }
 
 func (v *Vault) load(ctx context.Context, q store.Querier, owner, and string, args ...any) ([]*Credential, error) {
@@ -79,12 +80,12 @@ func (v *Vault) loadOne(ctx context.Context, q store.Querier, owner, id string) 
 
 // Get returns one of an owner's credentials.
 func (v *Vault) Get(ctx context.Context, owner, id string) (*Credential, error) {
-	return v.byID.Get(key{owner, id}, func() (*Credential, error) { return v.loadOne(ctx, v.db, owner, id) })
+	return v.byID.Get(owner+" "+id, func() (*Credential, error) { return v.loadOne(ctx, v.db, owner, id) })
 }
 
 // Of returns an owner's credentials for one provider.
 func (v *Vault) Of(ctx context.Context, owner, provider string) ([]*Credential, error) {
-	return v.byProvider.Get(key{owner, provider}, func() ([]*Credential, error) {
+	return v.byProvider.Get(owner+" "+provider, func() ([]*Credential, error) {
 		return v.load(ctx, v.db, owner, `AND provider = $2`, provider)
 	})
 }
@@ -201,10 +202,8 @@ func (v *Vault) save(tx *audit.Tx, c *Credential) error {
 }
 
 func (v *Vault) forget(tx *audit.Tx, owner, id string) {
-	tx.AfterCommit(func() {
-		v.byID.Forget(key{owner, id})
-		v.byProvider.Clear()
-	})
+	tx.Changed("credentials", owner+" "+id)
+	tx.Changed("credentials by provider", "")
 }
 
 // Delete removes a credential. It does not unseal it, so a damaged one can be removed too.

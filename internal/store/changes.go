@@ -1,0 +1,193 @@
+package store
+
+import (
+	"context"
+	"encoding/json"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// On PostgreSQL each transaction lists what it changed in the table "changes". Transactions take turns, so its numbers are
+// in the order of their commits. A notice only wakes the other nodes to read it, and so a lost one costs nothing but time.
+const (
+	pollInterval = 250 * time.Millisecond
+	// maxStale is how long ago a node may have last read the table, and still answer from its caches.
+	maxStale     = 700 * time.Millisecond
+	changesKept  = 10_000
+	changesTopic = "keyvalet_changes"
+)
+
+// change names an entry of a topic or, with no key, all of them.
+type change [2]string
+
+type changes struct {
+	watchers sync.Map // from *watcher
+	// asOf is the time, since began, up to which all changes are known. It is zero until the node follows them.
+	asOf  atomic.Int64
+	began time.Time
+	// seen is guarded by the control connection.
+	seen int64
+}
+
+type watcher struct {
+	topic  string
+	forget func(key string)
+}
+
+// Watch has forget called with each key of a topic that any node changes, or with "" if all may have.
+func (db *DB) Watch(topic string, forget func(key string)) {
+	db.changes.watchers.Store(&watcher{topic, forget}, nil)
+}
+
+// apply takes an empty topic for all of them.
+func (c *changes) apply(list ...change) {
+	for key := range c.watchers.Range {
+		for _, changed := range list {
+			if w := key.(*watcher); w.topic == changed[0] || changed[0] == "" {
+				w.forget(changed[1])
+			}
+		}
+	}
+}
+
+// Changed tells every node's watchers of a topic, once the transaction is committed.
+func (tx *Tx) Changed(topic, key string) { tx.changed = append(tx.changed, change{topic, key}) }
+
+func (tx *Tx) publish() error {
+	if !tx.db.postgres || tx.changed == nil {
+		return nil
+	}
+	topics, err := json.Marshal(tx.changed)
+	if err != nil {
+		return err
+	}
+	return tx.Exec(`WITH added AS (INSERT INTO changes (seq, topics) SELECT COALESCE(MAX(seq), 0) + 1, $1::text FROM changes RETURNING seq),
+		dropped AS (DELETE FROM changes WHERE seq = (SELECT seq FROM added) - $2) SELECT pg_notify($3, '')`, string(topics), changesKept, changesTopic)
+}
+
+// CatchUp applies all that was committed before the call. Callers that come together share one query.
+func (db *DB) CatchUp() error {
+	c := &db.changes
+	if c.asOf.Load() == 0 {
+		return nil
+	}
+	asked := time.Since(c.began)
+	return db.withControl(func(ctx context.Context, conn *pgx.Conn) error {
+		if c.asOf.Load() > int64(asked) {
+			return nil
+		}
+		return c.read(ctx, conn)
+	})
+}
+
+// read begins at the last row that it saw. If that is gone, rows were missed or the database was rewound.
+func (c *changes) read(ctx context.Context, conn *pgx.Conn) error {
+	asOf, last, joined := time.Since(c.began), int64(0), c.seen == 0
+	var topics []byte
+	rows, _ := conn.Query(ctx, `SELECT seq, CASE WHEN seq > $1 THEN topics END FROM changes WHERE seq >= LEAST($1, (SELECT MAX(seq) FROM changes)) ORDER BY seq`, c.seen)
+	_, err := pgx.ForEachRow(rows, []any{&last, &topics}, func() error {
+		var list []change
+		if last == c.seen {
+			joined = true
+		} else if json.Unmarshal(topics, &list) != nil {
+			list = []change{{}}
+		}
+		c.apply(list...)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if !joined || c.seen == 0 && last > changesKept {
+		c.apply(change{})
+	}
+	c.seen = last
+	c.asOf.Store(int64(asOf))
+	return nil
+}
+
+// Fresh makes sure that caches are at most maxStale behind.
+func (db *DB) Fresh() error {
+	if asOf := db.changes.asOf.Load(); asOf == 0 || time.Since(db.changes.began)-time.Duration(asOf) < maxStale {
+		return nil
+	}
+	return db.CatchUp()
+}
+
+// follow keeps up with the other nodes until the database is closed.
+func (db *DB) follow() error {
+	c := &db.changes
+	if !db.postgres || c.asOf.Load() != 0 {
+		return nil
+	}
+	c.seen = 1<<63 - 1 // nothing is cached yet, so only the last number matters
+	if err := db.withControl(c.read); err != nil {
+		return err
+	}
+	db.following.Go(func() {
+		for db.open.Err() == nil {
+			_ = db.CatchUp() // calls report an outage
+			db.pause(pollInterval)
+		}
+	})
+	db.following.Go(func() {
+		for db.open.Err() == nil {
+			db.listen()
+			db.pause(time.Second)
+		}
+	})
+	return nil
+}
+
+func (db *DB) pause(d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-db.open.Done():
+	}
+}
+
+func (db *DB) listen() {
+	conn, err := db.control.connect(db.open, "keyvalet-listen")
+	if err != nil {
+		return
+	}
+	defer conn.PgConn().Conn().Close()
+	for _, err = conn.Exec(db.open, `LISTEN `+changesTopic); err == nil; _, err = conn.WaitForNotification(db.open) {
+		_ = db.CatchUp() // as in follow
+	}
+}
+
+// Shared is a Cache of stored values. It forgets those that any node has Changed under its topic.
+type Shared[V any] struct {
+	db    *DB
+	cache *Cache[string, V]
+}
+
+// NewShared returns one of at most limit entries.
+func NewShared[V any](db *DB, topic string, limit int) *Shared[V] {
+	s := &Shared[V]{db, NewCache[string, V](limit)}
+	db.Watch(topic, func(key string) {
+		if key == "" {
+			s.cache.Clear()
+		} else {
+			s.cache.Forget(key)
+		}
+	})
+	return s
+}
+
+// Get is Cache.Get. A miss catches up first, so that something new works at once with all that was changed for it.
+func (s *Shared[V]) Get(key string, load func() (V, error)) (none V, _ error) {
+	if err := s.db.Fresh(); err != nil {
+		return none, err
+	}
+	return s.cache.Get(key, func() (V, error) {
+		if err := s.db.CatchUp(); err != nil {
+			return none, err
+		}
+		return load()
+	})
+}
