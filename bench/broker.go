@@ -22,7 +22,7 @@ const operatorToken = "operator-token-for-the-benchmark-0123456789"
 // broker is a keyvalet process.
 type broker struct {
 	*process
-	binary, dir string
+	binary, dir, databaseURL string
 	// All that it sends to port 443 reaches one of these.
 	http1Address, http2Address string
 }
@@ -38,13 +38,17 @@ func build(ctx context.Context, dir string) (string, error) {
 }
 
 func (b *broker) start(ctx context.Context) (err error) {
+	name := "sqlite"
+	if b.databaseURL != "" {
+		name = "postgres"
+	}
 	command := []string{
-		b.binary, "serve", "--data-dir", filepath.Join(b.dir, "data"), "--listen", anyPort, "--upstream-ca", filepath.Join(b.dir, certFile),
+		b.binary, "serve", "--data-dir", filepath.Join(b.dir, name), "--listen", anyPort, "--upstream-ca", filepath.Join(b.dir, certFile),
 		"--signin", "single", "--connect-to", http2Host + ":443:" + b.http2Address, "--connect-to", "*:443:" + b.http1Address,
 	}
 	// A given master key keeps the benchmark out of the user's keychain.
 	env := []string{"KEYVALET_OPERATOR_TOKEN=" + operatorToken, "KEYVALET_MASTER_KEY=" + strings.Repeat("0123456789abcdef", 4)}
-	b.process, err = launch(ctx, "keyvalet", b.dir, command, env, func(log string) string {
+	b.process, err = launch(ctx, name, b.dir, command, append(env, "KEYVALET_DATABASE_URL="+b.databaseURL), func(log string) string {
 		return strings.TrimPrefix(gjson.Get(log, `..#(msg=="keyvalet is ready").url`).Str, "http://")
 	})
 	return err

@@ -50,8 +50,8 @@ func (r *row) round(ctx context.Context, duration time.Duration) error {
 func benchCalls(ctx context.Context, rig *rig, o options) error {
 	var rows []*row
 	for _, t := range targets {
-		if t.via != viaKeyvalet || o.wants(t.name) {
-			e, err := rig.endpoint(ctx, t.via, t.grant)
+		if t.via != viaKeyvalet || o.wants(t.name) && (!t.postgres || o.databaseURL != "") {
+			e, err := rig.endpointAt(ctx, rig.brokerOf(t), t.via, t.grant)
 			if err == nil && t.signIn != "" {
 				e.token, err = rig.broker.signIn(ctx, t.signIn)
 			}
@@ -76,14 +76,17 @@ func benchCalls(ctx context.Context, rig *rig, o options) error {
 		}
 	}
 	printCalls(rows, o)
-	calls := 0
+	calls, byBroker := 0, map[*broker]int{}
 	for _, r := range rows {
 		if r.via == viaKeyvalet {
 			calls += r.calls
+			byBroker[rig.brokerOf(r.target)] += r.calls
 		}
 	}
-	if err := rig.broker.checkAudit(ctx, calls); err != nil {
-		return err
+	for b, made := range byBroker {
+		if err := b.checkAudit(ctx, made); err != nil {
+			return err
+		}
 	}
 	fmt.Printf("\nAudit: %d calls made, and as many recorded.\n", calls)
 	return nil

@@ -16,11 +16,11 @@ import (
 )
 
 type options struct {
-	binary, dir string
-	rounds      int
-	duration    time.Duration
-	mebibytes   int64
-	only        []string
+	binary, dir, databaseURL string
+	rounds                   int
+	duration                 time.Duration
+	mebibytes                int64
+	only                     []string
 }
 
 func (o options) wants(name string) bool { return o.only == nil || slices.Contains(o.only, name) }
@@ -39,6 +39,7 @@ func parseOptions() (o options) {
 	cache, _ := os.UserCacheDir() // not the temporary folder, which is often in memory
 	flag.StringVar(&o.binary, "binary", "", "the keyvalet to measure (default: build this tree)")
 	flag.StringVar(&o.dir, "dir", cache, "where to make the scratch folder; it should be on disk")
+	flag.StringVar(&o.databaseURL, "database-url", "", "an empty PostgreSQL database, for the rows that end in -pg")
 	flag.IntVar(&o.rounds, "rounds", 3, "interleaved rounds")
 	flag.DurationVar(&o.duration, "duration", 4*time.Second, "length of one measurement")
 	flag.Int64Var(&o.mebibytes, "size", 1024, "MiB in each transfer; 0 skips them")

@@ -17,6 +17,8 @@ type rig struct {
 	upstream, nginx *process
 	nginxVersion    string
 	broker          broker
+	// node is a second broker, on PostgreSQL, if there is one.
+	node broker
 }
 
 // start needs a close even if it fails.
@@ -50,6 +52,17 @@ func (r *rig) start(ctx context.Context, o options) (err error) {
 		return err
 	}
 	b.dir, b.http1Address = r.dir, r.upstream.address
+	if o.databaseURL != "" {
+		r.node = *b
+		r.node.databaseURL = o.databaseURL
+		if err := r.node.setUp(ctx); err != nil {
+			return err
+		}
+	}
+	return b.setUp(ctx)
+}
+
+func (b *broker) setUp(ctx context.Context) error {
 	if err := b.start(ctx); err != nil {
 		return err
 	}
@@ -74,6 +87,7 @@ func scratchFolder(parent string) (string, error) {
 
 func (r *rig) close() {
 	r.broker.stop()
+	r.node.stop()
 	r.nginx.stop()
 	r.upstream.stop()
 	_ = os.RemoveAll(r.dir)
@@ -81,17 +95,28 @@ func (r *rig) close() {
 
 // endpoint says how to call the upstream by one route.
 func (r *rig) endpoint(ctx context.Context, via route, grant object) (endpoint, error) {
+	return r.endpointAt(ctx, &r.broker, via, grant)
+}
+
+func (r *rig) endpointAt(ctx context.Context, b *broker, via route, grant object) (endpoint, error) {
 	switch via {
 	case viaNothing:
 		return endpoint{address: r.upstream.address, token: upstreamKey, tls: &tls.Config{RootCAs: r.roots, ServerName: http1Host}}, nil
 	case viaNginx:
 		return endpoint{address: r.nginx.address, token: "not-the-key", proxy: r.nginx}, nil
 	default:
-		e := endpoint{address: r.broker.address, proxy: r.broker.process}
+		e := endpoint{address: b.address, proxy: b.process}
 		var err error
 		if grant != nil {
-			e.token, err = r.broker.mint(ctx, grant)
+			e.token, err = b.mint(ctx, grant)
 		}
 		return e, err
 	}
+}
+
+func (r *rig) brokerOf(t target) *broker {
+	if t.postgres {
+		return &r.node
+	}
+	return &r.broker
 }

@@ -6,6 +6,9 @@ import (
 	"database/sql/driver"
 	"sync"
 	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
 )
 
 // Durability says what a commit must survive.
@@ -41,6 +44,8 @@ type Tx struct {
 	db      *DB
 	w       *writer
 	changed []change
+	// queued holds the statements that go to PostgreSQL together, before the next read or with the commit.
+	queued pgx.Batch
 	// watchdog ends ctx if a statement takes too long. It is nil for SQLite.
 	watchdog      *time.Timer
 	before, after []func() error
@@ -87,7 +92,7 @@ func (db *DB) Write(ctx context.Context, durability Durability, fn func(*Tx) err
 	}
 	committed := false
 	defer func() {
-		if !committed && tx.Exec(`ROLLBACK`) != nil {
+		if tx.queued = (pgx.Batch{}); !committed && tx.finish(`ROLLBACK`) != nil {
 			w.drop()
 		}
 	}()
@@ -105,7 +110,7 @@ func (db *DB) Write(ctx context.Context, durability Durability, fn func(*Tx) err
 	if err := tx.publish(); err != nil {
 		return err
 	}
-	if err := tx.Exec(`COMMIT`); err != nil {
+	if err := tx.finish(`COMMIT`); err != nil {
 		return err
 	}
 	if committed = true; tx.changed != nil {
@@ -161,9 +166,6 @@ func (tx *Tx) AfterCommit(fn func()) {
 }
 
 func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
-	if tx.watchdog != nil {
-		tx.watchdog.Reset(statementTimeout)
-	}
 	if stmt, ok := tx.w.prepared[query]; ok {
 		return stmt, nil
 	}
@@ -174,8 +176,38 @@ func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
 	return stmt, err
 }
 
-// Exec runs one statement.
+// maxQueued bounds the memory of a long transaction.
+const maxQueued = 256
+
+// send runs what is queued in one round trip, which keeps other nodes waiting for less time.
+func (tx *Tx) send() error {
+	if !tx.db.postgres {
+		return nil
+	}
+	tx.watchdog.Reset(statementTimeout)
+	if tx.queued.Len() == 0 {
+		return nil
+	}
+	batch := tx.queued
+	tx.queued = pgx.Batch{}
+	return tx.w.conn.Raw(func(conn any) error { return conn.(*stdlib.Conn).Conn().SendBatch(tx.ctx, &batch).Close() })
+}
+
+func (tx *Tx) finish(statement string) error {
+	if err := tx.Exec(statement); err != nil {
+		return err
+	}
+	return tx.send()
+}
+
+// Exec runs one statement. On PostgreSQL a failure may show only at the next read or the commit, and fails the transaction all the same.
 func (tx *Tx) Exec(query string, args ...any) error {
+	if tx.db.postgres {
+		if tx.queued.Queue(query, args...); tx.queued.Len() < maxQueued {
+			return nil
+		}
+		return tx.send()
+	}
 	stmt, err := tx.prepare(query)
 	if err != nil {
 		return err
@@ -186,6 +218,9 @@ func (tx *Tx) Exec(query string, args ...any) error {
 
 // QueryContext reads inside the transaction.
 func (tx *Tx) QueryContext(_ context.Context, query string, args ...any) (*sql.Rows, error) {
+	if err := tx.send(); err != nil {
+		return nil, err
+	}
 	stmt, err := tx.prepare(query)
 	if err != nil {
 		return nil, err
