@@ -101,8 +101,10 @@ func Serve(ctx context.Context, s *Settings) error {
 		a.logins = oauth.NewLogins(db, a.keys, a.log, credentials, a.broker.Egress)
 		a.people = people.New(db, a.keys, a.log, a.broker.Grants)
 		a.broker.Grants.MayOwn = a.people.Enabled
-		if err := a.broker.Grants.ChargeLeftHolds(ctx, 0); err != nil {
-			return err
+		if c.DatabaseURL == "" { // among several nodes, a job does it
+			if err := a.broker.Grants.ChargeLeftHolds(ctx, 0); err != nil {
+				return err
+			}
 		}
 		return a.serve(ctx)
 	})

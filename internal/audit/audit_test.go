@@ -1,6 +1,8 @@
 package audit
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -173,4 +175,31 @@ func TestExportAndFind(t *testing.T) {
 			t.Errorf("someone else got %v", err)
 		}
 	})
+}
+
+func TestACommitWhoseAnswerIsLostIsNotMadeTwice(t *testing.T) {
+	for _, lands := range []bool{true, false} {
+		l, failed := open(t, storetest.Open(t, "")), make(chan struct{})
+		var q queue
+		var once sync.Once
+		q.start(func(fn func(*Tx) error) (err error) {
+			var lost error
+			once.Do(func() { lost = errors.New("no answer"); close(failed) })
+			return cmp.Or(l.write(context.Background(), store.Written, func(tx *Tx) error {
+				if err := fn(tx); err != nil || lands {
+					return err
+				}
+				return lost
+			}), lost)
+		})
+		q.add(job{fn: appending(Entry{Event: "test"})})
+		<-failed
+		for q.wait(func(*Tx) error { return nil }) != nil { // it may have joined the batch that failed
+			continue
+		}
+		q.stop()
+		if report := verify(t, l, ""); report.Entries != 1 {
+			t.Errorf("landed %t: %+v", lands, report)
+		}
+	}
 }

@@ -70,6 +70,11 @@ type Tx struct {
 // Day returns the transaction's UTC date.
 func (tx *Tx) Day() string { return tx.stamp[:len(time.DateOnly)] }
 
+func (tx *Tx) has(k link) (bool, error) {
+	n, err := store.One[int](tx.Context(), tx, `SELECT 1 FROM audit WHERE seq = $1 AND hash = $2`, k.seq, k.hash)
+	return n == 1, err
+}
+
 // Append adds an entry.
 func (tx *Tx) Append(e Entry) error {
 	text, err := json.Marshal(&Line{Seq: tx.head.seq + 1, Time: tx.stamp, Entry: e})

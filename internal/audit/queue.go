@@ -4,6 +4,7 @@ import (
 	"errors"
 	"log/slog"
 	"runtime"
+	"slices"
 	"sync"
 	"time"
 )
@@ -68,6 +69,8 @@ func (q *queue) wait(fn func(*Tx) error) error {
 func (q *queue) run(commit func(func(*Tx) error) error) {
 	defer close(q.done)
 	var batch []job
+	// The first so many jobs were in a transaction that failed, and yet may have landed with this as its last entry.
+	doubted, doubt := 0, link{}
 	retry := time.AfterFunc(time.Hour, q.signal)
 	defer retry.Stop()
 	for stopped := false; !stopped; {
@@ -81,15 +84,30 @@ func (q *queue) run(commit func(func(*Tx) error) error) {
 		if len(batch) == 0 {
 			continue
 		}
+		var attempt link
 		err := commit(func(tx *Tx) error {
+			if doubted > 0 {
+				if landed, err := tx.has(doubt); err != nil {
+					return err
+				} else if landed {
+					batch = slices.Delete(batch, 0, doubted)
+				}
+				doubted = 0
+			}
 			for _, j := range batch {
 				if err := j.fn(tx); err != nil {
 					return err
 				}
 			}
+			if tx.rows != nil {
+				attempt = tx.head
+			}
 			return nil
 		})
 		if batch = finish(batch, err); len(batch) > 0 {
+			if attempt.seq > 0 {
+				doubted, doubt = len(batch), attempt
+			}
 			slog.Error("audit entries wait for storage to recover", "waiting", len(batch), "cause", err)
 			retry.Reset(time.Second)
 		}

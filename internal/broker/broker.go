@@ -21,6 +21,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/price"
 	"github.com/keyvalet/keyvalet/internal/rate"
 	"github.com/keyvalet/keyvalet/internal/store"
+	"github.com/keyvalet/keyvalet/internal/telemetry"
 	"github.com/keyvalet/keyvalet/internal/vault"
 )
 
@@ -82,6 +83,7 @@ type Config struct {
 	UpstreamTimeout time.Duration
 	// AskTimeout is how long a held call waits for its owner.
 	AskTimeout time.Duration
+	Telemetry  *telemetry.Telemetry
 }
 
 // Broker runs the pipeline.
@@ -93,6 +95,7 @@ type Broker struct {
 	flights    flights
 	memory     memory
 	badTokens  atomic.Int64
+	unrecorded atomic.Int64
 }
 
 // New returns a broker.
@@ -128,9 +131,16 @@ func (b *Broker) RecordBadTokens(actor string) {
 func (b *Broker) Do(ctx context.Context, pass grant.Pass, call *Call) (*Answer, error) {
 	f := newFlight(ctx, b, pass, call)
 	refusal := f.admit()
+	admitted := time.Now()
 	if err := f.record(f.callEntry(), f.bill, refusal); err != nil {
 		f.release()
 		return nil, err
+	}
+	if time.Since(admitted) > watchInterval { // the grant may have ended while the record waited for its turn
+		if _, _, err := f.recheck(); err != nil {
+			f.settle(err)
+			return nil, err
+		}
 	}
 	answer, err := f.send()
 	if err != nil {

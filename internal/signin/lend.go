@@ -1,6 +1,7 @@
 package signin
 
 import (
+	"bytes"
 	"context"
 	"log/slog"
 	"net/http"
@@ -76,9 +77,9 @@ func (t *tokens) refresh(ctx context.Context, rejected string) error {
 		} else if r == nil {
 			return unauthorized("the sign-in was revoked")
 		}
-		box, unsaved := t.unsaved.Load(id)
-		if unsaved {
-			r.Box = box.([]byte)
+		stored, unsaved := r.Box, false
+		if boxes, ok := t.unsaved.Load(id); ok && bytes.Equal(boxes.([2][]byte)[0], stored) { // or another node has gone further
+			r.Box, unsaved = boxes.([2][]byte)[1], true
 		}
 		v, err := r.unlock(key)
 		if err != nil {
@@ -91,7 +92,7 @@ func (t *tokens) refresh(ctx context.Context, rejected string) error {
 			if unsaved, err = true, r.lock(key, v); err != nil {
 				return err
 			}
-			t.unsaved.Store(id, r.Box)
+			t.unsaved.Store(id, [2][]byte{stored, r.Box})
 		}
 		if t.session.secret = v; unsaved {
 			return t.saveRefreshed(ctx, r)

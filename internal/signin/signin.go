@@ -53,7 +53,7 @@ type Service struct {
 	secrets  *seal.Table[[]jwtSecret]
 	pause    *seal.Table[State]
 	byKey    *store.Shared[string]
-	// unsaved keeps, by sign-in, a refreshed secret that storage failed to take, still under its user's key.
+	// unsaved keeps, by sign-in, the stored secret and a refreshed one that storage failed to take, both under its user's key.
 	unsaved sync.Map
 }
 

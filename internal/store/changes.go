@@ -15,8 +15,10 @@ import (
 const (
 	pollInterval = 250 * time.Millisecond
 	// maxStale is how long ago a node may have last read the table, and still answer from its caches.
-	maxStale     = 700 * time.Millisecond
-	changesKept  = 10_000
+	maxStale    = 700 * time.Millisecond
+	changesKept = 10_000
+	// maxListed is how many changes a row names; more empty every cache.
+	maxListed    = 1000
 	changesTopic = "keyvalet_changes"
 )
 
@@ -28,6 +30,8 @@ type changes struct {
 	// asOf is the time, since began, up to which all changes are known. It is zero until the node follows them.
 	asOf  atomic.Int64
 	began time.Time
+	// outage is why the last try to read them failed, if it did.
+	outage atomic.Pointer[error]
 	// seen is guarded by the control connection.
 	seen int64
 }
@@ -59,6 +63,9 @@ func (tx *Tx) Changed(topic, key string) { tx.changed = append(tx.changed, chang
 func (tx *Tx) publish() error {
 	if !tx.db.postgres || tx.changed == nil {
 		return nil
+	}
+	if len(tx.changed) > maxListed {
+		tx.changed = []change{{}}
 	}
 	topics, err := json.Marshal(tx.changed)
 	if err != nil {
@@ -105,6 +112,7 @@ func (c *changes) read(ctx context.Context, conn *pgx.Conn) error {
 		c.apply(change{})
 	}
 	c.seen = last
+	c.outage.Store(nil)
 	c.asOf.Store(int64(asOf))
 	return nil
 }
@@ -113,6 +121,9 @@ func (c *changes) read(ctx context.Context, conn *pgx.Conn) error {
 func (db *DB) Fresh() error {
 	if asOf := db.changes.asOf.Load(); asOf == 0 || time.Since(db.changes.began)-time.Duration(asOf) < maxStale {
 		return nil
+	}
+	if outage := db.changes.outage.Load(); outage != nil { // the poll finds its end
+		return *outage
 	}
 	return db.CatchUp()
 }
@@ -129,7 +140,9 @@ func (db *DB) follow() error {
 	}
 	db.following.Go(func() {
 		for db.open.Err() == nil {
-			_ = db.CatchUp() // calls report an outage
+			if err := db.CatchUp(); err != nil {
+				c.outage.Store(&err)
+			}
 			db.pause(pollInterval)
 		}
 	})
@@ -156,7 +169,7 @@ func (db *DB) listen() {
 	}
 	defer conn.PgConn().Conn().Close()
 	for _, err = conn.Exec(db.open, `LISTEN `+changesTopic); err == nil; _, err = conn.WaitForNotification(db.open) {
-		_ = db.CatchUp() // as in follow
+		_ = db.CatchUp() // the poll notes an outage
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 )
 
@@ -74,6 +75,9 @@ func (db *DB) Write(ctx context.Context, durability Durability, fn func(*Tx) err
 	w := &db.writer
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if err := db.Fresh(); err != nil { // in an outage, those who queued do not each wait for a timeout
+		return err
+	}
 	tx := &Tx{ctx: context.WithoutCancel(ctx), db: db, w: w}
 	if db.postgres {
 		var cancel context.CancelFunc
@@ -193,10 +197,17 @@ func (tx *Tx) send() error {
 	return tx.w.conn.Raw(func(conn any) error { return conn.(*stdlib.Conn).Conn().SendBatch(tx.ctx, &batch).Close() })
 }
 
+// finish checks that the transaction ended as it was told to: PostgreSQL answers the COMMIT of a failed one with ROLLBACK, and no error.
 func (tx *Tx) finish(statement string) error {
-	if err := tx.Exec(statement); err != nil {
-		return err
+	if !tx.db.postgres {
+		return tx.Exec(statement)
 	}
+	tx.queued.Queue(statement).Exec(func(tag pgconn.CommandTag) error {
+		if tag.String() != statement {
+			return pgx.ErrTxCommitRollback
+		}
+		return nil
+	})
 	return tx.send()
 }
 

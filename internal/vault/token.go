@@ -1,6 +1,7 @@
 package vault
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -41,7 +42,7 @@ func (v *Vault) Token(ctx context.Context, c *Credential, r Renewal) (Token, err
 		return t, err
 	}
 	ctx = context.WithoutCancel(ctx)
-	renewed, err, _ := v.renewals.Do(c.Revision(), func() (any, error) {
+	outcome, err, _ := v.renewals.Do(c.Revision(), func() (any, error) {
 		err := v.db.Exclusive(ctx, "renew "+c.Revision(), func() (err error) {
 			t, err = v.renew(ctx, c, r)
 			return err
@@ -51,12 +52,18 @@ func (v *Vault) Token(ctx context.Context, c *Credential, r Renewal) (Token, err
 	if err != nil {
 		return Token{}, fault.From(err)
 	}
-	return renewed.(Token), nil
+	return outcome.(Token), nil
+}
+
+// renewed is saved only over the token that it replaces: another node may have gone further meanwhile.
+type renewed struct {
+	Token
+	replaces string
 }
 
 func (v *Vault) renew(ctx context.Context, c *Credential, r Renewal) (Token, error) {
 	if unsaved, ok := v.unsaved.Load(c.Revision()); ok {
-		if err := v.saveToken(ctx, c, unsaved.(Token)); err != nil {
+		if err := v.saveToken(ctx, c, unsaved.(renewed)); err != nil {
 			return Token{}, err
 		}
 	}
@@ -64,14 +71,16 @@ func (v *Vault) renew(ctx context.Context, c *Credential, r Renewal) (Token, err
 	if err != nil || r.usable(t) {
 		return t, err
 	}
+	before := t.Access
 	if t, err = r.Fetch(ctx, t); err != nil {
 		return t, err
 	}
 	if r.Rejected != "" {
 		t.TrustUntil = time.Now().Add(time.Minute)
 	}
-	v.unsaved.Store(c.Revision(), t)
-	return t, v.saveToken(ctx, c, t)
+	next := renewed{t, before}
+	v.unsaved.Store(c.Revision(), next)
+	return t, v.saveToken(ctx, c, next)
 }
 
 func (v *Vault) currentToken(ctx context.Context, c *Credential, initial Token) (Token, error) {
@@ -87,17 +96,17 @@ func (v *Vault) currentToken(ctx context.Context, c *Credential, initial Token) 
 	return now.stored.Token, nil
 }
 
-func (v *Vault) saveToken(ctx context.Context, c *Credential, t Token) error {
+func (v *Vault) saveToken(ctx context.Context, c *Credential, t renewed) error {
 	return v.log.Change(ctx, identity.System, "credential.refresh", func(tx *audit.Tx, e *audit.Entry) error {
 		now, err := v.loadOne(tx.Context(), tx, c.Owner, c.ID)
 		if err != nil {
 			return err
 		}
 		tx.AfterCommit(func() { v.unsaved.Delete(c.Revision()) })
-		if e.Credential = c.ID; now.Revision() != c.Revision() {
+		if e.Credential = c.ID; now.Revision() != c.Revision() || cmp.Or(now.stored.Token.Access, t.replaces) != t.replaces {
 			return nil
 		}
-		now.stored.Token = t
+		now.stored.Token = t.Token
 		return v.save(tx, now)
 	})
 }
