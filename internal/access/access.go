@@ -21,6 +21,9 @@ import (
 
 // Config is what the service is made of.
 type Config struct {
+	// Rates is nil without Redis.
+	Rates *rate.Shared
+
 	DB       *store.DB
 	Keys     *seal.Keys
 	Log      *audit.Log
@@ -62,7 +65,7 @@ type Service struct {
 func New(config Config) *Service {
 	db, keys := config.DB, config.Keys
 	return &Service{
-		Config: config, hasher: keys.Hasher("access"),
+		Config: config, windows: config.Rates.Windows("access"), hasher: keys.Hasher("access"),
 		folders: seal.NewTable[Folder](db, keys, "folders", nil), records: seal.NewTable[Record](db, keys, "records", nil),
 		secrets: seal.NewTable[string](db, keys, "record_secrets", nil), policies: seal.NewTable[Policy](db, keys, "policies", nil),
 		factors:     seal.NewTable[factors](db, keys, "factors", nil),

@@ -93,8 +93,12 @@ func Serve(ctx context.Context, s *Settings) error {
 		defer func() { err = errors.Join(err, a.log.Close()) }()
 		c.files.IsKey = func(text string) bool { return a.keys.IsMaster(text) || text != "" && text == c.operatorToken }
 		credentials, capabilities := vault.New(db, a.keys, a.log, inject.Check), catalog.New(db, a.keys, a.log)
+		rates := a.shareRates(ctx)
+		if rates != nil {
+			defer rates.Close()
+		}
 		a.broker = broker.New(broker.Config{
-			Grants: grant.New(db, a.keys, a.log, credentials, capabilities), Vault: credentials, Catalog: capabilities, Log: a.log,
+			Grants: grant.New(db, a.keys, a.log, credentials, capabilities), Vault: credentials, Catalog: capabilities, Log: a.log, Rates: rates,
 			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})
 		defer a.broker.Egress.Close()

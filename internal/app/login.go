@@ -34,6 +34,7 @@ func (c *config) parseLogin() {
 
 func (a *app) login() *login.Login {
 	l := &login.Login{People: a.people, Vault: a.broker.Vault, Egress: a.broker.Egress, Keys: a.keys, PublicURL: a.linkURL(), Domains: a.LoginDomains, BuilderSignUp: a.SignIn.BuilderSignUp}
+	l.Windows = a.broker.Rates.Windows("log-in")
 	if a.OIDCIssuer != "" {
 		l.Providers = append(l.Providers, login.OpenID(a.OIDCIssuer, a.OIDCClientID))
 	}

@@ -72,6 +72,9 @@ type Answer struct {
 
 // Config is what a broker is made of.
 type Config struct {
+	// Rates is nil without Redis.
+	Rates *rate.Shared
+
 	Grants  *grant.Service
 	Vault   *vault.Vault
 	Catalog *catalog.Catalog
@@ -101,7 +104,8 @@ type Broker struct {
 // New returns a broker.
 func New(config Config) *Broker {
 	return &Broker{
-		Config: config, injectors: store.NewCache[injectorKey, *injector](16384), blocklists: store.NewCache[*catalog.Capability, *scrub.Matcher](256),
+		Config: config, windows: config.Rates.Windows("calls"),
+		injectors: store.NewCache[injectorKey, *injector](16384), blocklists: store.NewCache[*catalog.Capability, *scrub.Matcher](256),
 		flights: flights{all: map[*flight]struct{}{}}, memory: memory{byGrant: map[string]int64{}},
 	}
 }

@@ -1,4 +1,4 @@
-// Package cli is the command line. But for serve and restore, each command is a client of the API.
+// Package cli is the command line. But for serve, restore and doctor, each command is a client of the API.
 package cli
 
 import (
@@ -54,7 +54,7 @@ func Main(args []string) int {
 
 func (c *cli) root() *cobra.Command {
 	root := group("keyvalet", "Keep API keys, and give programs narrow, short-lived grants instead",
-		c.serveCommand(), c.statusCommand(), c.stopCommand(), versionCommand(),
+		c.serveCommand(), c.statusCommand(), c.stopCommand(), c.doctorCommand(), versionCommand(),
 		c.credentialCommand(), c.capabilityCommand(), c.providerCommand(), c.secretCommand(),
 		c.tokenCommand(), c.grantCommand(), c.runCommand(), c.callCommand(), c.mcpCommand(),
 		c.userCommand(), c.accessCommand(), c.appCommand(), c.pauseCommand(), c.consoleCommand(), c.usageCommand(), c.priceCommand(), c.whyCommand(), c.auditCommand(), c.keyCommand(), c.backupCommand(), c.restoreCommand())

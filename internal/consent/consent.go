@@ -34,6 +34,9 @@ const (
 
 // Config is what the service is made of.
 type Config struct {
+	// Rates is nil without Redis.
+	Rates *rate.Shared
+
 	DB     *store.DB
 	Keys   *seal.Keys
 	Log    *audit.Log
@@ -57,7 +60,7 @@ type Service struct {
 // New returns the service.
 func New(config Config) *Service {
 	return &Service{
-		Config: config, hasher: config.Keys.Hasher("consent secret"),
+		Config: config, windows: config.Rates.Windows("consent"), hasher: config.Keys.Hasher("consent secret"),
 		signing: store.NewShared[[]*signingKey](config.DB, "signing keys", 1), verified: store.NewCache[[32]byte, *claims](16384),
 	}
 }

@@ -32,37 +32,60 @@ func Address(kind, address string, perMinute int) Limit {
 	return Limit{Key: kind + " from " + address, Of: "the limit for one address", PerMinute: perMinute}
 }
 
-// Windows holds the times at which each key was counted in the last minute. Its zero value is ready.
+// Windows holds the times at which each key was counted in the last minute. Its zero value is ready, and is one node's own.
+// Shared windows count here too: that is what holds while Redis is down, and it keeps a flood away from Redis.
 type Windows struct {
+	shared *Shared
+	name   string
+
 	mu    sync.Mutex
 	times map[string][]time.Time
 	swept time.Time
 }
 
-// Check refuses what would pass any of the limits.
+// Check refuses what would pass any of the limits. For an exact limit, hold a lock that all nodes share until Count.
 func (w *Windows) Check(now time.Time, limits ...Limit) *fault.Error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.check(now, limits)
+	refusal := w.own(now, checking, limits)
+	if refusal == nil {
+		refusal, _ = w.shared.ask(w.name, checking, limits)
+	}
+	return refusal
 }
 
 // Count notes something that was allowed.
 func (w *Windows) Count(now time.Time, limits ...Limit) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.count(now, limits)
+	_ = w.own(now, counting, limits) // counting refuses nothing
+	_, _ = w.shared.ask(w.name, counting, limits)
 }
 
 // Take is Check and Count in one step.
 func (w *Windows) Take(limits ...Limit) error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	now := time.Now()
-	if refusal := w.check(now, limits); refusal != nil {
+	if refusal := w.own(time.Now(), checking, limits); refusal != nil {
 		return refusal
 	}
-	w.count(now, limits)
+	refusal, answered := w.shared.ask(w.name, taking, limits)
+	if !answered {
+		refusal = w.own(time.Now(), taking, limits)
+	} else if refusal == nil {
+		refusal = w.own(time.Now(), counting, limits)
+	}
+	if refusal != nil {
+		return refusal
+	}
 	return nil
+}
+
+// own does a step on this node's windows.
+func (w *Windows) own(now time.Time, do step, limits []Limit) (refusal *fault.Error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if do != counting {
+		refusal = w.check(now, limits)
+	}
+	if do != checking && refusal == nil {
+		w.count(now, limits)
+	}
+	return refusal
 }
 
 func (w *Windows) check(now time.Time, limits []Limit) *fault.Error {

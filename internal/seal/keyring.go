@@ -29,9 +29,18 @@ func Unlock(ctx context.Context, db *store.DB, master Master) (*Keys, error) {
 
 // Load unwraps the keyring that tx sees. It returns nil if there is none.
 func Load(tx *store.Tx, master Master) (*Keys, error) {
+	return load(tx.Context(), tx, master, (*home).promote)
+}
+
+// Peek is Load that changes nothing: it leaves a rotation that was cut short for the next start.
+func Peek(ctx context.Context, q store.Querier, master Master) (*Keys, error) {
+	return load(ctx, q, master, func(*home, []byte) error { return nil })
+}
+
+func load(ctx context.Context, q store.Querier, master Master, promote func(*home, []byte) error) (*Keys, error) {
 	k := &Keys{}
 	var wrapped []byte
-	err := store.Each(tx.Context(), tx, `SELECT vault_id, wrapped FROM keyring`, nil, []any{&k.vaultID, &wrapped}, func() error { return nil })
+	err := store.Each(ctx, q, `SELECT vault_id, wrapped FROM keyring`, nil, []any{&k.vaultID, &wrapped}, func() error { return nil })
 	if err != nil || wrapped == nil {
 		return nil, err
 	}
@@ -56,7 +65,7 @@ func Load(tx *store.Tx, master Master) (*Keys, error) {
 			}
 			k.home = h
 			if slot == nextSlot { // a rotation was cut short after its commit
-				return k, h.promote(key)
+				return k, promote(h, key)
 			}
 			return k, nil
 		}

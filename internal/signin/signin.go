@@ -61,7 +61,8 @@ type Service struct {
 func New(ctx context.Context, config Config) (*Service, error) {
 	db, keys := config.DB, config.Keys
 	s := &Service{
-		Config: config, log: config.Broker.Log, grants: config.Broker.Grants, hasher: keys.Hasher("sign-in"), byKey: store.NewShared[string](db, "app keys", 4096),
+		Config: config, windows: config.Broker.Rates.Windows("sign-in"),
+		log: config.Broker.Log, grants: config.Broker.Grants, hasher: keys.Hasher("sign-in"), byKey: store.NewShared[string](db, "app keys", 4096),
 		apps:     seal.NewTable(db, keys, "apps", func(a *App) []any { return []any{a.Owner, a.due().UnixMilli()} }, "owner", "due_at"),
 		attempts: seal.NewTable(db, keys, "sign_in_attempts", func(a *attempt) []any { return []any{a.Code, a.ExpiresAt.UnixMilli()} }, "code", "ends_at"),
 		records:  seal.NewTable(db, keys, "sign_ins", func(r *record) []any { return []any{r.App, r.Account, r.ExpiresAt.UnixMilli()} }, "app_id", "account", "ends_at"),

@@ -91,8 +91,12 @@ func openSQLite(path string) (*sql.DB, error) {
 		return nil, err
 	}
 	pragmas := url.Values{"_pragma": {"busy_timeout(5000)", "journal_mode(WAL)", "secure_delete(ON)", "journal_size_limit(16777216)"}}
-	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: pragmas.Encode()}
-	return sql.Open("sqlite", dsn.String())
+	return sql.Open("sqlite", sqliteDSN(path, pragmas.Encode()))
+}
+
+func sqliteDSN(path, query string) string {
+	dsn := url.URL{Scheme: "file", Path: "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), RawQuery: query}
+	return dsn.String()
 }
 
 // Engine names the kind of database.

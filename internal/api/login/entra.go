@@ -65,7 +65,7 @@ func (t tenant) external(ctx context.Context, person entra.Person) (people.Exter
 	if _, err := t.login.People.ByDirectoryID(ctx, person.ObjectID); !fault.Is(err, fault.NotFound) {
 		return who, err
 	}
-	if err := t.login.windows.Take(rate.Limit{Key: "look-up of " + person.ObjectID, Of: "the limit for someone who has no account", PerMinute: lookUpsPerPerson}); err != nil {
+	if err := t.login.Windows.Take(rate.Limit{Key: "look-up of " + person.ObjectID, Of: "the limit for someone who has no account", PerMinute: lookUpsPerPerson}); err != nil {
 		return who, err
 	}
 	member, err := t.Member(ctx, person.ObjectID)

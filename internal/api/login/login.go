@@ -44,14 +44,14 @@ type Login struct {
 	// Start logs in someone who has just proved who they are, and sends them to the local path next.
 	Start func(w http.ResponseWriter, r *http.Request, userID, next string)
 
-	windows rate.Windows
+	Windows rate.Windows
 }
 
 // Mount adds the routes.
 func (l *Login) Mount(mux *http.ServeMux) {
 	limited := func(pattern string, handle http.HandlerFunc) {
 		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-			if err := l.windows.Take(rate.Address("log-in", wire.PeerOf(r.Context()).Address, stepsPerAddress)); err != nil {
+			if err := l.Windows.Take(rate.Address("log-in", wire.PeerOf(r.Context()).Address, stepsPerAddress)); err != nil {
 				wire.Error(w, err)
 				return
 			}

@@ -1,0 +1,37 @@
+package app
+
+import (
+	"context"
+	"log/slog"
+
+	"github.com/keyvalet/keyvalet/internal/audit"
+	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/rate"
+)
+
+func (c *config) parseRedis() {
+	if c.RedisURL != "" {
+		var err error
+		c.redis, err = rate.ParseRedis(c.RedisURL)
+		c.check("redis-url", err)
+	}
+}
+
+// shareRates returns nil without Redis. A Redis that is down does not stop start-up.
+func (a *app) shareRates(ctx context.Context) *rate.Shared {
+	if a.redis == nil {
+		return nil
+	}
+	return a.redis.Share(ctx, a.keys.Hasher("rate windows").Sum, func(cause error) {
+		e := audit.Entry{Event: "alert.redis_up", Actor: identity.System.ID}
+		if cause != nil {
+			e.Event, e.Reason, e.Hint = "alert.redis_down", cause.Error(), fault.From(cause).Hint
+			slog.Error("rates are limited by this node alone until Redis is back", "cause", cause)
+		} else {
+			slog.Info("Redis is back, and rates are shared again")
+		}
+		// Later, since this may run inside the log's own transaction.
+		a.log.Later(func(tx *audit.Tx) error { return tx.Append(e) })
+	})
+}
