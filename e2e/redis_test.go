@@ -21,7 +21,7 @@ func TestNodesShareRatesThroughRedisAndOutliveIt(t *testing.T) {
 	first := nodes[0]
 	first.custom("svc", object{"type": "header", "headerName": "X-Key", "valueTemplate": "{{secret}}"}, openAIKey)
 	allowed := func() (n int) {
-		token, _ := first.mint(object{"capabilities": []string{"svc/all"}, "rateLimit": 3})
+		token, _ := first.mint(object{"capabilities": []string{"svc/all"}, "limits": object{"rateLimit": 3}})
 		for i := range 10 {
 			if a := nodes[i%2].envelope(token, "svc/all", object{"method": "GET", "path": "/"}); a.StatusCode == 200 {
 				n++
