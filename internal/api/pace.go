@@ -20,6 +20,8 @@ type paced struct {
 	control *http.ResponseController
 	timeout time.Duration
 	http2   bool
+	// status is the answer's, if one was set.
+	status int
 
 	// net/http ends a request's context alike for a client that left and for one that stalled. Ours has the cause.
 	cancel            context.CancelCauseFunc
@@ -92,6 +94,7 @@ func (p *paced) WriteHeader(status int) {
 	if p.unread.Load() && !p.http2 {
 		p.Header().Set("Connection", "close")
 	}
+	p.status = status
 	p.ResponseWriter.WriteHeader(status)
 }
 

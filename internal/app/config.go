@@ -17,6 +17,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api"
 	"github.com/keyvalet/keyvalet/internal/broker"
 	"github.com/keyvalet/keyvalet/internal/egress"
+	"github.com/keyvalet/keyvalet/internal/rate"
 	"github.com/keyvalet/keyvalet/internal/sandbox"
 	"github.com/keyvalet/keyvalet/internal/seal"
 	"github.com/keyvalet/keyvalet/internal/signin"
@@ -40,6 +41,7 @@ type config struct {
 	signIn        *signin.Config
 	vendors       map[string]*device.Client
 	tokenTTL      time.Duration
+	redis         *rate.Redis
 
 	problems []error
 }
@@ -63,6 +65,8 @@ func (s *Settings) parse() (*config, error) {
 	}
 	c := &config{Settings: s}
 	c.parseListener()
+	c.parseMetrics()
+	c.require(s.Plane == planeAll || s.Plane == planeData || s.Plane == planeControl, "plane", "it takes all, data or control")
 	c.parseEgress()
 	c.parseFiles()
 	c.parseSecrets()
@@ -70,6 +74,7 @@ func (s *Settings) parse() (*config, error) {
 	c.parseSignIn()
 	c.parseKeeper()
 	c.parseNotify()
+	c.parseRedis()
 	c.require(s.AuditRetention >= 0 && s.AuditRetention <= 1200, "audit-retention", "it takes a number of months, up to 1200")
 	seconds, err := strconv.ParseUint(cmp.Or(os.Getenv("TOKEN_TTL_SECONDS"), "3600"), 10, 25)
 	c.require(err == nil && seconds > 0, "TOKEN_TTL_SECONDS", "it takes a whole number of seconds, from 1 to a year")

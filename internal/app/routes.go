@@ -3,7 +3,6 @@ package app
 import (
 	"cmp"
 	"context"
-	"net/http"
 	"net/url"
 	"strings"
 
@@ -18,6 +17,9 @@ import (
 	"github.com/keyvalet/keyvalet/internal/ca"
 	"github.com/keyvalet/keyvalet/internal/consent"
 )
+
+// The values of --plane.
+const planeAll, planeData, planeControl = "all", "data", "control"
 
 // linkURL is the public address as people get it. Passkeys refuse an IP address, so loopback is localhost.
 func (a *app) linkURL() *url.URL {
@@ -43,13 +45,13 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	}
 	login := a.login()
 	governing := access.Config{
-		DB: a.db, Keys: a.keys, Log: a.log, Grants: a.broker.Grants, People: a.people, Passkeys: login, Keeper: a.openKeeper(), LinkURL: a.linkURL().String(), Version: Version(),
+		DB: a.db, Keys: a.keys, Log: a.log, Grants: a.broker.Grants, People: a.people, Passkeys: login, Rates: a.broker.Rates, Keeper: a.openKeeper(), LinkURL: a.linkURL().String(), Version: Version(),
 	}
 	governing.Notify, governing.SMS = a.openNotify()
 	a.notify, a.access = governing.Notify, access.New(governing)
 	a.people.OnShutOut = a.access.EndRequestsOf
 	b, links := a.broker, a.linkURL()
-	a.consent = consent.New(consent.Config{DB: a.db, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
+	a.consent = consent.New(consent.Config{DB: a.db, Rates: b.Rates, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
 		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay,
 		Access: a.access, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
@@ -61,18 +63,33 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 		PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods(),
 	}
 	login.Start = pages.StartSession
-	asking := &consentapi.API{Consent: a.consent, Owner: managing.Authenticate, LinkURL: links.String()}
 	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
-	others := []interface{ Mount(*http.ServeMux) }{asking, login, pages, mcp.Door{Doors: doors, Version: Version()}}
+	data := []api.Routes{doors.Mount, mcp.Door{Doors: doors, Version: Version()}.Mount, pages.MountSignIn}
+	control := []api.Routes{managing.Mount, login.Mount, pages.Mount, api.Metrics(b.Telemetry, managing.Authenticate)}
 	if a.relay != nil {
 		a.people.OnDisable = append(a.people.OnDisable, a.relay.RevokeAppsOf)
-		others = append(others, signinapi.API{SignIn: a.relay})
+		data = append(data, signinapi.API{SignIn: a.relay}.Mount)
 	}
 	if a.Notify.Teams.AppID != "" {
-		others = append(others, a.teamsClicks())
+		control = append(control, a.teamsClicks().Mount)
+	}
+	plane := func(name string) (p api.Plane) {
+		asking := &consentapi.API{Consent: a.consent, LinkURL: links.String()}
+		p.Routes = []api.Routes{pages.MountFiles, asking.Mount}
+		if name != planeControl {
+			p.Proxies, p.Routes = true, append(append(p.Routes, asking.MountForApps), data...)
+		}
+		if name != planeData {
+			p.Home, p.Routes, asking.Owner = pages.Home, append(p.Routes, control...), managing.Authenticate
+		}
+		return p
+	}
+	var socket *api.Plane
+	if a.Plane == planeData { // the commands on this machine still need the operator API
+		socket = new(plane(planeAll))
 	}
 	return api.New(api.Config{
-		Doors: doors, Operator: managing, Others: others, Home: pages.Home,
+		Doors: doors, Port: plane(a.Plane), Socket: socket, Telemetry: b.Telemetry,
 		Ready: a.db.Ping, NewRequestID: a.log.NewRequestID,
 		PublicURL: a.publicURL, AllowRemote: a.AllowRemote, TrustedProxies: a.proxies, ClientTimeout: a.ClientTimeout,
 	}), nil

@@ -64,6 +64,11 @@ func (a *app) serve(ctx context.Context) error {
 		return err
 	}
 	defer port.Close()
+	stopTelemetry, err := a.openTelemetry(ctx)
+	if err != nil {
+		return err
+	}
+	defer stopTelemetry()
 	handler, err := a.handler(ctx)
 	if err != nil {
 		return err

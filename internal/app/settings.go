@@ -41,6 +41,8 @@ type Settings struct {
 	SignIn                       SignInSettings
 	Keeper                       KeeperSettings
 	Notify                       NotifySettings
+	Plane, MetricsListen         string
+	LogRequests                  bool
 	AuditRetention               int
 
 	UpstreamTimeout, ConnectTimeout, ClientTimeout, ShutdownTimeout, AskTimeout time.Duration
@@ -55,6 +57,9 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("settings", pflag.ContinueOnError)
 	f.StringVar(&s.Listen, "listen", defaultListen, "`HOST:PORT` that every door shares")
 	f.BoolVar(&s.AllowRemote, "allow-remote", false, "serve other machines too; needs TLS or --trusted-proxy")
+	f.StringVar(&s.Plane, "plane", planeAll, "`PLANE` to serve: all, data (no operator API or console) or control (no proxy)")
+	f.StringVar(&s.MetricsListen, "metrics-listen", "", "`HOST:PORT` of a second listener, which serves /metrics without a token")
+	f.BoolVar(&s.LogRequests, "log-requests", false, "log a line for each request, with its id, route and status")
 	f.StringVar(&s.PublicURL, "public-url", "", "`URL` at which clients reach the broker (default from --listen)")
 	f.StringVar(&s.TLSCert, "tls-cert", "", "PEM `FILE` with the certificate for HTTPS; reloaded when it changes")
 	f.StringVar(&s.TLSKey, "tls-key", "", "PEM `FILE` with that certificate's key")
@@ -110,6 +115,9 @@ func SecretVariables() (names []string) {
 // Secret returns the value of a variable, or of the file that NAME_FILE names.
 func Secret(name string) (string, error) {
 	value, file := os.Getenv(name), os.Getenv(name+"_FILE")
+	if err := errors.Join(unresolved(name, value), unresolved(name+"_FILE", file)); err != nil {
+		return "", err
+	}
 	if file == "" {
 		return textfile.Value(value), nil
 	}
@@ -125,6 +133,9 @@ func Secret(name string) (string, error) {
 	}
 	if err != nil {
 		return "", fmt.Errorf("%s_FILE must name a file that holds the value: %w", name, err)
+	}
+	if err := unresolved("the file in "+name+"_FILE", value); err != nil {
+		return "", err
 	}
 	return value, nil
 }
@@ -153,6 +164,9 @@ func DataDir(flag string) (string, error) {
 // load fills what no flag set from the environment, and then from config.toml.
 func (s *Settings) load() error {
 	config, problems := s.readConfig()
+	if err := s.findUnresolved(config); err != nil {
+		return errors.Join(problems, err)
+	}
 	s.flags.VisitAll(func(f *pflag.Flag) {
 		if f.Changed {
 			return

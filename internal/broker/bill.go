@@ -201,10 +201,5 @@ func (b *bill) charge(worked, complete bool) money.Charge {
 // pay settles a bill, in the transaction that writes its entry.
 func (f *flight) pay(b *bill, charge money.Charge, e audit.Entry) {
 	e.Charge = &charge
-	f.broker.Log.Later(func(tx *audit.Tx) error {
-		if err := f.broker.Grants.Ledger.Settle(tx, b.hold, charge); err != nil {
-			return err
-		}
-		return tx.Append(e)
-	})
+	f.recordResult(e, b)
 }

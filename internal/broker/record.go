@@ -61,6 +61,7 @@ func (f *flight) record(e audit.Entry, b *bill, refusal error) error {
 		return tx.Append(e)
 	})
 	if err == nil {
+		f.broker.Telemetry.Decided(f.call.Door, refusal)
 		return refusal
 	}
 	if b != nil && b.hold != nil && b.hold.Amount > 0 { // a commit whose answer was lost may have landed
@@ -68,6 +69,7 @@ func (f *flight) record(e audit.Entry, b *bill, refusal error) error {
 	}
 	unrecorded := fault.From(err)
 	unrecorded.Message = "the call could not be recorded, so it was not sent"
+	f.broker.Telemetry.Decided(f.call.Door, unrecorded)
 	return unrecorded
 }
 
@@ -106,6 +108,27 @@ func (f *flight) resultEntry(event string, began time.Time, err error) audit.Ent
 	}
 	return e
 }
+
+// recordResult stores a result, and settles its bill if it has one. It does not wait for that.
+func (f *flight) recordResult(e audit.Entry, b *bill) {
+	f.broker.Telemetry.Ended(f.ctx, f.call.Door, &e)
+	f.broker.unrecorded.Add(1)
+	f.broker.Log.Later(func(tx *audit.Tx) error {
+		tx.AfterCommit(func() { f.broker.unrecorded.Add(-1) })
+		if b != nil {
+			if err := f.broker.Grants.Ledger.Settle(tx, b.hold, *e.Charge); err != nil {
+				return err
+			}
+		}
+		return tx.Append(e)
+	})
+}
+
+// Unrecorded returns how many results wait to be written.
+func (b *Broker) Unrecorded() int { return int(b.unrecorded.Load()) }
+
+// UnderWay returns how many calls, sockets and tunnels are open.
+func (b *Broker) UnderWay() int { return len(b.flights.list()) }
 
 // settle ends a call that was recorded as allowed. err says why it did not run to its end.
 func (f *flight) settle(err error) {

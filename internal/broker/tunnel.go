@@ -137,8 +137,7 @@ func (f *flight) admitPipe() (err error) {
 }
 
 func (f *flight) endPipe(err error) {
-	e := f.resultEntry(audit.EventResult, f.started, err)
-	f.broker.Log.Later(func(tx *audit.Tx) error { return tx.Append(e) })
+	f.recordResult(f.resultEntry(audit.EventResult, f.started, err), nil)
 	f.release()
 }
 

@@ -19,7 +19,7 @@ const maxBodyBytes = 100 << 10
 // API serves the routes.
 type API struct {
 	Consent *consent.Service
-	// Owner authenticates the operator or a person.
+	// Owner authenticates the operator or a person. Without it the owner's routes are not served.
 	Owner func(*http.Request) (identity.Actor, error)
 	// LinkURL is the base of links for people.
 	LinkURL string
@@ -37,8 +37,8 @@ func serve(status int, handle route) http.HandlerFunc {
 	}
 }
 
-// Mount adds the routes. Only those for apps are open to other sites' pages.
-func (a *API) Mount(mux *http.ServeMux) {
+// MountForApps adds the routes for apps, which are open to other sites' pages.
+func (a *API) MountForApps(mux *http.ServeMux) {
 	for pattern, handler := range map[string]http.HandlerFunc{
 		"GET /health": serve(http.StatusOK, func(http.ResponseWriter, *http.Request) (any, error) {
 			return map[string]string{"status": "ok", "service": "aipassport-broker"}, nil
@@ -50,10 +50,16 @@ func (a *API) Mount(mux *http.ServeMux) {
 	} {
 		wire.HandleForApps(mux, pattern, handler)
 	}
+}
+
+// Mount adds the route that apps and owners share, and the owner's own.
+func (a *API) Mount(mux *http.ServeMux) {
 	mux.Handle("GET /grants/{id}", serve(http.StatusOK, a.get))
 	mux.HandleFunc("OPTIONS /grants/{id}", wire.Preflight)
-	mux.Handle("GET /grants", serve(http.StatusOK, a.list))
-	mux.Handle("POST /grants/{id}/{action}", serve(http.StatusOK, a.decide))
+	if a.Owner != nil {
+		mux.Handle("GET /grants", serve(http.StatusOK, a.list))
+		mux.Handle("POST /grants/{id}/{action}", serve(http.StatusOK, a.decide))
+	}
 }
 
 func (a *API) ask(_ http.ResponseWriter, r *http.Request) (any, error) {
@@ -79,7 +85,7 @@ func (a *API) ask(_ http.ResponseWriter, r *http.Request) (any, error) {
 func (a *API) get(w http.ResponseWriter, r *http.Request) (any, error) {
 	var v grant.View
 	var err error
-	if id := r.PathValue("id"); strings.Contains(id, ".") || r.Header["Authorization"] == nil {
+	if id := r.PathValue("id"); strings.Contains(id, ".") || r.Header["Authorization"] == nil || a.Owner == nil {
 		wire.AllowOrigins(w)
 		v, err = a.Consent.Poll(r.Context(), id)
 	} else if actor, denied := a.Owner(r); denied != nil {

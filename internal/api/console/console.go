@@ -75,7 +75,21 @@ func (c *Console) add(mux *http.ServeMux, path string, p page, actions map[strin
 	}
 }
 
-// Mount adds the pages.
+// MountFiles adds what every page may link to.
+func (c *Console) MountFiles(mux *http.ServeMux) {
+	mux.HandleFunc("GET /console/static/{file}", serveStatic)
+	c.mountManual(mux)
+}
+
+// MountSignIn adds the pages for the users of apps, who do not log in.
+func (c *Console) MountSignIn(mux *http.ServeMux) {
+	if c.SignIn != nil {
+		c.public(mux, "device", "Sign in", c.device)
+		c.public(mux, "me", "Your sign-ins", c.me)
+	}
+}
+
+// Mount adds the console's own pages.
 func (c *Console) Mount(mux *http.ServeMux) {
 	c.add(mux, "/console", overviewPage, nil)
 	c.add(mux, "/console/{$}", overviewPage, nil)
@@ -92,14 +106,8 @@ func (c *Console) Mount(mux *http.ServeMux) {
 		"add": (*Console).addPerson, "update": (*Console).updatePerson, "switch": (*Console).switchPerson, "invite": (*Console).invite,
 		"token": (*Console).newToken, "revoke-token": (*Console).revokeToken,
 	})
-	mux.HandleFunc("GET /console/static/{file}", serveStatic)
 	c.mountSessions(mux)
-	c.mountManual(mux)
 	c.mountAccess(mux)
-	if c.SignIn != nil {
-		c.public(mux, "device", "Sign in", c.device)
-		c.public(mux, "me", "Your sign-ins", c.me)
-	}
 	if c.manyApps() {
 		c.add(mux, "/apps", page{"apps", "Apps", (*Console).apps}, nil)
 		c.add(mux, "/apps/new", newAppPage, nil)
