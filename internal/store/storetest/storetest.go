@@ -48,6 +48,19 @@ func Missing(t testing.TB, program string) {
 // Postgres starts a server on loopback for this test alone and returns its URL.
 func Postgres(t testing.TB) string {
 	t.Helper()
+	return NewPostgres(t).URL
+}
+
+// PostgresServer keeps its port and its data across Stop and Start.
+type PostgresServer struct {
+	URL string
+	// Stop ends it as a crash would.
+	Start, Stop func()
+}
+
+// NewPostgres is Postgres for a test that stops the server.
+func NewPostgres(t testing.TB) PostgresServer {
+	t.Helper()
 	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb")
 	if path, err := exec.LookPath("initdb"); err == nil {
 		found = append(found, path)
@@ -71,9 +84,23 @@ func Postgres(t testing.TB) string {
 	}
 	port := freePort(t)
 	run("initdb", "--no-sync", "-A", "trust", "-U", "keyvalet", "-E", "UTF8", "--no-locale")
-	run("pg_ctl", "start", "-w", "-l", filepath.Join(dir, "log"), "-o", fmt.Sprintf("-F -h 127.0.0.1 -p %d -k %s", port, dir))
-	t.Cleanup(func() { run("pg_ctl", "stop", "-m", "immediate") })
-	return fmt.Sprintf("postgres://keyvalet@127.0.0.1:%d/postgres?sslmode=disable", port)
+	running := false
+	server := PostgresServer{
+		URL: fmt.Sprintf("postgres://keyvalet@127.0.0.1:%d/postgres?sslmode=disable", port),
+		Start: func() {
+			run("pg_ctl", "start", "-w", "-l", filepath.Join(dir, "log"), "-o", fmt.Sprintf("-F -h 127.0.0.1 -p %d -k %s", port, dir))
+			running = true
+		},
+		Stop: func() {
+			if running {
+				run("pg_ctl", "stop", "-m", "immediate")
+			}
+			running = false
+		},
+	}
+	server.Start()
+	t.Cleanup(server.Stop)
+	return server
 }
 
 // unprivileged returns the command prefix that PostgreSQL needs, since it refuses to run as root.
