@@ -110,7 +110,10 @@ func TestClusterServesAnyStepOfAFlow(t *testing.T) {
 		enable().wantStatus(200)
 		enable().wantStatus(200)
 		post("/console/logout", pair, cookie).wantStatus(303)
-		eventually(t, "both nodes know of the log-out", func() bool { return enable().StatusCode == 401 && enable().StatusCode == 401 })
+		eventually(t, "both nodes know of the log-out", func() bool {
+			first, second := enable(), enable()
+			return first.StatusCode == 401 && second.StatusCode == 401
+		})
 	})
 	c.subtest("access request", func(t *testing.T, b *broker) {
 		token := b.token("openai/models")
