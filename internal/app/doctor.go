@@ -52,16 +52,15 @@ func (d *doctor) note(check string, status Verdict, detail, mend string) {
 }
 
 // judge notes a pass, or the error with its own next step, or else with mend.
-func (d *doctor) judge(check string, err error, passed, mend string) bool {
+func (d *doctor) judge(check string, err error, passed, mend string) {
 	if err == nil {
 		d.note(check, Passed, passed, "")
-		return true
+		return
 	}
 	if f, ok := errors.AsType[*fault.Error](err); ok && f.Hint != "" {
 		mend = f.Hint
 	}
 	d.note(check, Failed, err.Error(), mend)
-	return false
 }
 
 // Diagnose checks what a broker with these settings needs. It takes no lock and changes nothing, so one may be running.
