@@ -153,7 +153,7 @@ func TestEveryFailureToAuthenticateAtTheRelayLooksTheSame(t *testing.T) {
 		changed(object{"v": 3}):                                           "version",
 		changed(object{"rid": uuid.NewString()}):                          "never was",
 		changed(object{"k": signInClaims(revoked).Get("k").Str}):          "does not open",
-		changed(object{"k": "short"}):                                     "wrong length",
+		changed(object{"k": "short"}):                                     "does not open",
 		changed(object{"prov": "xai"}):                                    "provider",
 		changed(object{"app": "app_other"}):                               "another app",
 	} {
