@@ -32,6 +32,9 @@ func (h *Handler) client(peer netip.Addr, forwarded []string) netip.Addr {
 			break
 		}
 		peer, _ = netip.ParseAddr(strings.TrimSpace(hop))
+		if withPort, err := netip.ParseAddrPort(strings.TrimSpace(hop)); err == nil { // as Azure's gateway writes it
+			peer = withPort.Addr()
+		}
 		peer = peer.Unmap()
 	}
 	return peer

@@ -102,7 +102,7 @@ func Responses(provider string, body []byte) (*Exchange, error) {
 	case provider != "chatgpt":
 		return nil, Unsupported("/v1/responses with " + provider)
 	case e.Stream:
-		e.Request = postChatGPT(body)
+		e.Request = postChatGPT(asStream(body))
 	default:
 		e.Request, e.Convert = postChatGPT(asStream(body)), gatherResponse
 	}

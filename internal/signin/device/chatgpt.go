@@ -65,7 +65,7 @@ func (v chatGPT) Poll(ctx context.Context, f *Flow) (*Account, error) {
 func chatGPTPerson(token string) string {
 	auth := claims(token).Map()["https://api.openai.com/auth"]
 	account, user := auth.Get("chatgpt_account_id").Str, auth.Get("chatgpt_user_id").Str
-	if account == "" || user == "" || slices.Contains([]string{"", "free", "go", "plus", "pro"}, auth.Get("chatgpt_plan_type").Str) {
+	if account == "" || user == "" || slices.Contains([]string{"", "free", "go", "plus", "prolite", "pro"}, auth.Get("chatgpt_plan_type").Str) {
 		return account
 	}
 	return account + "/" + user

@@ -77,5 +77,5 @@ func endpointIn(token string) string {
 	return ""
 }
 
-// Revoke does nothing: GitHub takes an app's token back only with the client's secret, which a device flow does not have.
+// Revoke does nothing: without a client secret, GitHub only takes a token as a report of a leak, and alarms its owner.
 func (copilot) Revoke(context.Context, Account) error { return nil }
