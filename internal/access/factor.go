@@ -9,7 +9,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"math/big"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -17,6 +16,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/notify"
 	"github.com/keyvalet/keyvalet/internal/rate"
 )
@@ -191,7 +191,7 @@ type FactorChange struct {
 	Proof
 }
 
-var phoneNumber = regexp.MustCompile(`^(\+[1-9]\d{6,14})?$`)
+var phoneNumber = lazy.Regexp(`^(\+[1-9]\d{6,14})?$`)
 
 // ChangeFactors takes another admin, or else one of the person's present factors: then it first returns a challenge, whose answer comes with the same change.
 func (s *Service) ChangeFactors(ctx context.Context, actor identity.Actor, user string, in FactorChange) (*Challenge, error) {
@@ -200,7 +200,7 @@ func (s *Service) ChangeFactors(ctx context.Context, actor identity.Actor, user 
 		return nil, err
 	}
 	if in.Phone != nil {
-		if *in.Phone = strings.NewReplacer(" ", "", "-", "", "(", "", ")", "").Replace(*in.Phone); !phoneNumber.MatchString(*in.Phone) {
+		if *in.Phone = strings.NewReplacer(" ", "", "-", "", "(", "", ")", "").Replace(*in.Phone); !phoneNumber().MatchString(*in.Phone) {
 			return nil, fault.Invalid("the phone number is not in international form").Try("write it like +14155550123")
 		}
 	}

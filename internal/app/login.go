@@ -3,14 +3,14 @@ package app
 import (
 	"cmp"
 	"net/url"
-	"regexp"
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/api/login"
 	"github.com/keyvalet/keyvalet/internal/entra"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
-var domainName = regexp.MustCompile(`^[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)+$`)
+var domainName = lazy.Regexp(`^[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)+$`)
 
 func (c *config) parseLogin() {
 	if c.OIDCIssuer != "" {
@@ -26,7 +26,7 @@ func (c *config) parseLogin() {
 		c.Entra.Audience = cmp.Or(c.Entra.Audience, "api://"+c.Entra.ClientID)
 	}
 	for _, domain := range c.LoginDomains {
-		c.require(domainName.MatchString(domain), "login-domain", "it takes what follows the @, like example.com, and no wildcard")
+		c.require(domainName().MatchString(domain), "login-domain", "it takes what follows the @, like example.com, and no wildcard")
 	}
 	c.require(len(c.LoginDomains) == 0 || c.OIDCIssuer != "" || c.GitHubClientID != "" || c.Entra.Tenant != "", "login-domain",
 		"it needs a provider that verifies addresses; add --oidc-issuer, --entra-tenant or --github-client-id")

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/url"
-	"regexp"
 	"strings"
 
 	"github.com/google/uuid"
@@ -16,6 +15,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/notify"
 )
 
@@ -38,8 +38,8 @@ func (s *NotifySettings) declare(f *pflag.FlagSet) {
 }
 
 var (
-	twilioAccount = regexp.MustCompile(`^AC[0-9a-fA-F]{32}$`)
-	twilioSender  = regexp.MustCompile(`^(\+[1-9][0-9]{4,14}|MG[0-9a-fA-F]{32})$`)
+	twilioAccount = lazy.Regexp(`^AC[0-9a-fA-F]{32}$`)
+	twilioSender  = lazy.Regexp(`^(\+[1-9][0-9]{4,14}|MG[0-9a-fA-F]{32})$`)
 )
 
 func (c *config) parseNotify() {
@@ -54,8 +54,8 @@ func (c *config) parseNotify() {
 		c.require(err == nil && u.Scheme == "https" && u.Host != "", "teams-service-url", "it takes an https:// URL")
 	}
 	if s.TwilioAccount != "" || s.TwilioFrom != "" {
-		c.require(twilioAccount.MatchString(s.TwilioAccount), "twilio-account", "SMS needs it, as AC and 32 hex digits")
-		c.require(twilioSender.MatchString(s.TwilioFrom), "twilio-from", "SMS needs it, as a number like +15551234567 or as MG and 32 hex digits")
+		c.require(twilioAccount().MatchString(s.TwilioAccount), "twilio-account", "SMS needs it, as AC and 32 hex digits")
+		c.require(twilioSender().MatchString(s.TwilioFrom), "twilio-from", "SMS needs it, as a number like +15551234567 or as MG and 32 hex digits")
 	}
 }
 

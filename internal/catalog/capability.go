@@ -1,11 +1,11 @@
 package catalog
 
 import (
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 // Capability is a named operation on one host of a provider.
@@ -52,10 +52,10 @@ const Free = "free"
 // Meters lists Free and the formats in which calls report tokens.
 var Meters = []string{Free, "openai-chat", "openai-responses", "openai-embeddings", "anthropic-messages", "gemini-generate", "gemini-embed"}
 
-var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+var namePattern = lazy.Regexp(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
 
 // ValidName reports whether name can be a provider's or a credential's.
-func ValidName(name string) bool { return namePattern.MatchString(name) }
+func ValidName(name string) bool { return namePattern().MatchString(name) }
 
 func validID(id string) bool {
 	group, name, _ := strings.Cut(id, "/")

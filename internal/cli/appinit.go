@@ -12,13 +12,13 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/dotenv"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/signin"
 	"github.com/keyvalet/keyvalet/internal/textfile"
 )
@@ -84,7 +84,7 @@ func readAppEnv(path string) (_ *dotenv.File, old []dotenv.Entry, _ error) {
 	return file, append(old, slices.DeleteFunc(slices.Clone(file.Entries), func(e dotenv.Entry) bool { return e.Name != secretVariable })...), nil
 }
 
-var plainWord = regexp.MustCompile(`^[\w-]{1,100}$`)
+var plainWord = lazy.Regexp(`^[\w-]{1,100}$`)
 
 // registerInBrowser serves a builder who has a log-in and no token. The broker's page posts the secret to a port of ours.
 func registerInBrowser(ctx context.Context, server string) (none signin.NewApp, _ error) {
@@ -99,7 +99,7 @@ func registerInBrowser(ctx context.Context, server string) (none signin.NewApp, 
 	state, got := fmt.Sprintf("%x", rand.Text()), make(chan signin.NewApp, 1)
 	callback := &http.Server{ReadTimeout: 10 * time.Second, Handler: http.MaxBytesHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		made := signin.NewApp{App: &signin.App{ID: r.PostFormValue("app_id")}, Secret: r.PostFormValue("key")}
-		if subtle.ConstantTimeCompare([]byte(r.PostFormValue("state")), []byte(state)) != 1 || !plainWord.MatchString(made.Secret) {
+		if subtle.ConstantTimeCompare([]byte(r.PostFormValue("state")), []byte(state)) != 1 || !plainWord().MatchString(made.Secret) {
 			http.Error(w, "This is not the answer that keyvalet app init waits for.", http.StatusBadRequest)
 			return
 		}

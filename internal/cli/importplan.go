@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/catalog"
 	"github.com/keyvalet/keyvalet/internal/dotenv"
 	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/vault"
 )
 
@@ -53,8 +53,8 @@ type importPlan struct {
 }
 
 var (
-	unexpanded  = regexp.MustCompile(`\$\{.*\}|\$\(.*\)|^\$[A-Za-z_]\w*$|^%\w+%$|^\{\{.*\}\}$|^(op://|encrypted:)`)
-	placeholder = regexp.MustCompile(`(?i)^(<.*>|\[.*\]|todo|tbd|none|null|undefined|dummy|x+)$|\.\.\.|…|\*{3}|x{8}|[-_]x{3,}$|` +
+	unexpanded  = lazy.Regexp(`\$\{.*\}|\$\(.*\)|^\$[A-Za-z_]\w*$|^%\w+%$|^\{\{.*\}\}$|^(op://|encrypted:)`)
+	placeholder = lazy.Regexp(`(?i)^(<.*>|\[.*\]|todo|tbd|none|null|undefined|dummy|x+)$|\.\.\.|…|\*{3}|x{8}|[-_]x{3,}$|` +
 		`(^|[-_ ])(your[-_ ]?(\w+[-_ ])*(api)?(key|token|secret|password|id|sid)|(change|replace)[-_ ]?(me|this)|placeholder)($|[-_ ])|^your[-_ ]|(key|token|secret|goes)[-_ ]here$`)
 )
 
@@ -67,10 +67,10 @@ func whyNoKey(value string) string {
 		return "a keyvalet token, not a provider's key"
 	case strings.HasPrefix(value, "{") && json.Valid([]byte(value)):
 		return ""
-	case unexpanded.MatchString(value):
+	case unexpanded().MatchString(value):
 		return "refers to a value elsewhere, and nothing is expanded"
 	}
-	return when(placeholder.MatchString(value), "a placeholder")
+	return when(placeholder().MatchString(value), "a placeholder")
 }
 
 // knownVariable is what a name means to a provider. Without a Variable, it is a key of a kind that the provider's file does not describe.

@@ -5,11 +5,11 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
-	"regexp"
 	"strings"
 
 	"golang.org/x/text/encoding"
 
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/textfile"
 )
 
@@ -29,9 +29,9 @@ type File struct {
 }
 
 var (
-	assignment = regexp.MustCompile(`^(?i:(?:export|set)[\s\p{Zs}]+|\$env:)?([A-Za-z_][\w.-]*)[\s\p{Zs}]*(?:=|: )`)
+	assignment = lazy.Regexp(`^(?i:(?:export|set)[\s\p{Zs}]+|\$env:)?([A-Za-z_][\w.-]*)[\s\p{Zs}]*(?:=|: )`)
 	// The end of a pasted key looks like an assignment, whose name would then be shown.
-	paddedBase64 = regexp.MustCompile(`^[A-Za-z0-9]+==$|^[A-Za-z0-9]{19,}=$`)
+	paddedBase64 = lazy.Regexp(`^[A-Za-z0-9]+==$|^[A-Za-z0-9]{19,}=$`)
 )
 
 // Parse reads a file's bytes. Its errors name a line, and never quote it.
@@ -53,7 +53,7 @@ func Parse(data []byte) (*File, error) {
 		}
 		e := Entry{First: i + 1, Last: i + 1}
 		bare := strings.TrimRightFunc(line, invisible)
-		if m := assignment.FindStringSubmatch(line); m != nil && !paddedBase64.MatchString(bare) {
+		if m := assignment().FindStringSubmatch(line); m != nil && !paddedBase64().MatchString(bare) {
 			e.Name = m[1]
 			if err := e.read(line[len(m[0]):], lines[i+1:]); err != nil {
 				return nil, fmt.Errorf("line %d: %w", e.First, err)

@@ -2,13 +2,14 @@ package dotenv
 
 import (
 	"errors"
-	"regexp"
 	"strings"
 	"unicode"
+
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 var (
-	comment  = regexp.MustCompile(`[\s\p{Zs}]#`)
+	comment  = lazy.Regexp(`[\s\p{Zs}]#`)
 	unescape = strings.NewReplacer(`\n`, "\n", `\r`, "\r", `\t`, "\t", `\"`, `"`, `\\`, `\`, `\$`, `$`, "\\\n", "")
 )
 
@@ -32,7 +33,7 @@ func (e *Entry) read(rest string, following []string) (err error) {
 }
 
 func (e *Entry) readBare(rest string) {
-	if at := comment.FindStringIndex(rest); at != nil {
+	if at := comment().FindStringIndex(rest); at != nil {
 		rest = rest[:at[0]]
 	}
 	e.Value = strings.TrimFunc(rest, invisible)

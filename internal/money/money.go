@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"math/big"
 	"math/bits"
-	"regexp"
 	"strings"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 // Amount is a number of nano-dollars. In JSON it is a number of dollars.
@@ -23,11 +23,11 @@ const (
 	Max           = 10_000_000 * Dollar
 )
 
-var decimal = regexp.MustCompile(`^(\d{1,20}(\.\d{0,40})?|\.\d{1,40})([eE][+-]?\d{1,2})?$`)
+var decimal = lazy.Regexp(`^(\d{1,20}(\.\d{0,40})?|\.\d{1,40})([eE][+-]?\d{1,2})?$`)
 
 // Parse reads a decimal number of units, to the nearest nano-dollar.
 func Parse(text string, unit Amount) (Amount, error) {
-	if decimal.MatchString(text) {
+	if decimal().MatchString(text) {
 		r, _ := new(big.Rat).SetString(text) // the pattern bounds its size
 		r.Add(r.Mul(r, big.NewRat(int64(unit), 1)), big.NewRat(1, 2))
 		if n := new(big.Int).Quo(r.Num(), r.Denom()); n.IsInt64() && Amount(n.Int64()) <= Max {

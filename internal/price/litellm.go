@@ -6,20 +6,20 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/catalog"
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/money"
 )
 
 var (
 	// ourNames holds the providers that LiteLLM names otherwise.
 	ourNames      = map[string]string{"together_ai": "together", "fireworks_ai": "fireworks", "cohere_chat": "cohere", "vertex_ai-language-models": "gcp"}
-	longInputRate = regexp.MustCompile(`^input_cost_per_token(_above_(\d{1,6})k_tokens)$`)
+	longInputRate = lazy.Regexp(`^input_cost_per_token(_above_(\d{1,6})k_tokens)$`)
 )
 
 // entry is one model in LiteLLM's table.
@@ -71,7 +71,7 @@ func (e *entry) price(key string) *Price {
 		MaxInputTokens: e.tokens("max_input_tokens"), MaxOutputTokens: e.tokens("max_output_tokens"),
 	}
 	for _, name := range slices.Sorted(maps.Keys(e.fields)) {
-		if m := longInputRate.FindStringSubmatch(name); m != nil {
+		if m := longInputRate().FindStringSubmatch(name); m != nil {
 			thousands, _ := strconv.ParseInt(m[2], 10, 64) // the pattern allows only digits
 			p.Above = &Tier{thousands * 1000, e.rates(m[1], p.Rates)}
 		}

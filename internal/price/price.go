@@ -2,12 +2,12 @@
 package price
 
 import (
-	"regexp"
 	"strings"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/catalog"
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/money"
 )
 
@@ -63,13 +63,15 @@ func (p *Price) RatesFor(inputTokens int64) Rates {
 }
 
 // ValidModel reports whether a name is fit to be stored, and to stand in a command.
-var ValidModel = regexp.MustCompile(`^[A-Za-z0-9@~][\w.:@/+~-]{0,199}$`).MatchString
+func ValidModel(name string) bool { return modelName().MatchString(name) }
+
+var modelName = lazy.Regexp(`^[A-Za-z0-9@~][\w.:@/+~-]{0,199}$`)
 
 // version matches what providers add to a family's name: a date, a revision or "latest".
-var version = regexp.MustCompile(`[-@](\d{4}-\d\d-\d\d|\d{8}|[01]\d[0-3]\d|00\d|(preview-)?\d\d-(\d\d|\d{4})|latest)$`)
+var version = lazy.Regexp(`[-@](\d{4}-\d\d-\d\d|\d{8}|[01]\d[0-3]\d|00\d|(preview-)?\d\d-(\d\d|\d{4})|latest)$`)
 
 // Family returns a model's name without its version.
-func Family(model string) string { return version.ReplaceAllString(model, "") }
+func Family(model string) string { return version().ReplaceAllString(model, "") }
 
 // Name returns a model's name as tables have it. Gemini's callers may put "models/" before it.
 func Name(model string) string { return strings.TrimPrefix(model, "models/") }

@@ -11,8 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/logging"
+	"github.com/gomodule/redigo/redis"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
 )
@@ -37,7 +36,7 @@ const (
 
 // script keeps a list of times, by Redis's clock, for each key. ARGV is the step and then each key's limit.
 // It returns nothing, or the index of the limit that refuses and the milliseconds to wait.
-var script = redis.NewScript(`
+var script = redis.NewScript(-1, `
 local time = redis.call('TIME')
 local now, minute = time[1] * 1000 + math.floor(time[2] / 1000), 60000
 if ARGV[1] ~= 'count' then
@@ -55,51 +54,31 @@ if ARGV[1] ~= 'check' then
 end
 return {}`)
 
-// Redis is a server's address and log-in.
-type Redis struct{ options *redis.Options }
-
-// ParseRedis reads a URL. No error of this package quotes any part of it.
-func ParseRedis(url string) (*Redis, error) {
-	o, err := redis.ParseURL(url)
-	if err != nil {
-		return nil, errors.New("it takes redis://USER:PASSWORD@HOST:PORT, or rediss:// for TLS, with the password percent-encoded")
-	}
-	// A retry could count twice.
-	o.MaxRetries, o.DialerRetries, o.DialTimeout, o.ContextTimeoutEnabled = -1, 1, connectTimeout, true
-	o.Protocol, o.DisableIdentity = 2, true
-	logging.Disable() // the library's lines are not JSON, and name the address
-	return &Redis{o}, nil
-}
-
 // Check reports whether the server runs the script. It stores nothing.
 func (r *Redis) Check(ctx context.Context) error {
-	client := redis.NewClient(r.options)
-	defer client.Close()
-	return probe(ctx, client, checking)
+	pool := r.pool()
+	defer pool.Close()
+	return probe(ctx, pool, checking)
 }
 
 // probe allows time to connect, and then only as much as a call gets.
-func probe(ctx context.Context, client *redis.Client, do step) error {
-	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
-	defer cancel()
-	if err := client.Ping(ctx).Err(); err != nil {
-		return explain(err)
+func probe(ctx context.Context, pool *redis.Pool, do step) error {
+	if err := borrow(ctx, pool, connectTimeout, ping); err != nil {
+		return err
 	}
-	_, err := run(ctx, client, []string{keyPrefix + "probe"}, do, 1)
+	_, err := run(ctx, pool, []string{keyPrefix + "probe"}, do, 1)
 	return err
 }
 
 // keyPrefix has braces so that a sharded Redis keeps a call's keys together.
 const keyPrefix = "keyvalet:{rate}:"
 
-func run(ctx context.Context, client *redis.Client, keys []string, do step, limits ...any) ([]int64, error) {
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
-	answer, err := script.Run(ctx, client, keys, append([]any{string(do)}, limits...)...).Int64Slice()
-	if err != nil {
-		return nil, explain(err)
-	}
-	return answer, nil
+func run(ctx context.Context, pool *redis.Pool, keys []string, do step, limits ...any) (answer []int64, err error) {
+	err = borrow(ctx, pool, answerTimeout, func(ctx context.Context, conn redis.Conn) (err error) {
+		answer, err = redis.Int64s(script.DoContext(ctx, conn, redis.Args{len(keys)}.AddFlat(keys).Add(string(do)).Add(limits...)...))
+		return err
+	})
+	return answer, err
 }
 
 // explain drops the error's own text, which may name the host or the user.
@@ -123,7 +102,7 @@ func explain(err error) error {
 
 // Shared keeps windows in Redis for all nodes. After one failure no call asks Redis until a probe finds it well again.
 type Shared struct {
-	client *redis.Client
+	pool   *redis.Pool
 	hash   func(...[]byte) []byte
 	report func(error)
 	down   atomic.Bool
@@ -133,9 +112,9 @@ type Shared struct {
 
 // Share connects. hash is keyed, and names the keys. report gets the cause when Redis is lost, and nil when it is back; it must not wait.
 func (r *Redis) Share(ctx context.Context, hash func(...[]byte) []byte, report func(error)) *Shared {
-	s := &Shared{client: redis.NewClient(r.options), hash: hash, report: report, done: make(chan struct{})}
+	s := &Shared{pool: r.pool(), hash: hash, report: report, done: make(chan struct{})}
 	ctx, s.stop = context.WithCancel(ctx)
-	if err := probe(ctx, s.client, counting); err != nil {
+	if err := probe(ctx, s.pool, counting); err != nil {
 		s.lose(err)
 	}
 	go s.watch(ctx)
@@ -146,7 +125,7 @@ func (r *Redis) Share(ctx context.Context, hash func(...[]byte) []byte, report f
 func (s *Shared) Close() error {
 	s.stop()
 	<-s.done
-	return s.client.Close()
+	return s.pool.Close()
 }
 
 func (s *Shared) lose(cause error) {
@@ -164,7 +143,7 @@ func (s *Shared) watch(ctx context.Context) {
 			return
 		}
 		// It writes, since a replica or a full server still answers reads.
-		if err := probe(ctx, s.client, counting); err != nil && ctx.Err() == nil {
+		if err := probe(ctx, s.pool, counting); err != nil && ctx.Err() == nil {
 			good = 0
 			s.lose(err)
 		} else if err == nil && s.down.Load() {
@@ -189,7 +168,7 @@ func (s *Shared) ask(name string, do step, limits []Limit) (refusal *fault.Error
 	for i, l := range limits {
 		keys[i], perMinute[i] = keyPrefix+hex.EncodeToString(s.hash([]byte(name + "\x00" + l.key()))[:16]), l.PerMinute
 	}
-	answer, err := run(context.Background(), s.client, keys, do, perMinute...)
+	answer, err := run(context.Background(), s.pool, keys, do, perMinute...)
 	if err != nil {
 		s.lose(err)
 		return nil, false

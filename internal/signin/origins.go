@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net/netip"
 	"net/url"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/egress"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/rate"
 )
 
@@ -101,7 +101,7 @@ func (a *App) due() time.Time {
 
 var (
 	errOrigin = fault.Invalid("an origin is a scheme and a host, with no path").Try("for example https://app.example.com or http://localhost:3000")
-	highRisk  = regexp.MustCompile(`(^|\.)(bank|insurance|int|gov|mil|(gov|gouv|gob|govt|go|gc|mil|bank)\.[a-z]{2})$`)
+	highRisk  = lazy.Regexp(`(^|\.)(bank|insurance|int|gov|mil|(gov|gouv|gob|govt|go|gc|mil|bank)\.[a-z]{2})$`)
 )
 
 // NormalizeOrigin returns an origin as a browser writes it.
@@ -146,7 +146,7 @@ func (s *Service) addOrigin(a *App, text string) error {
 	case a.Type == PublishableKey && (name == s.LinkURL || strings.HasPrefix(name, "http:") && !isLocal(host)):
 		return fault.Invalid("a publishable key needs an https origin other than the broker's").Try("only local origins may use http")
 	}
-	o := Origin{Origin: name, HighRisk: highRisk.MatchString(host)}
+	o := Origin{Origin: name, HighRisk: highRisk().MatchString(host)}
 	if !isLocal(host) && !strings.HasSuffix(host, ".vercel.app") {
 		o.Record = "authai-verify=" + hex.EncodeToString(randomKey()[:16])
 	}

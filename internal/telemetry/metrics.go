@@ -5,19 +5,20 @@ package telemetry
 
 import (
 	"context"
+	"io"
 	"net/http"
+	"sync"
 	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/money"
 )
 
-const probeTimeout = 2 * time.Second
+const (
+	probeTimeout = 2 * time.Second
+	maxScrapes   = 4
+)
 
 // Telemetry is one node's. A nil one ignores calls.
 type Telemetry struct {
@@ -25,34 +26,31 @@ type Telemetry struct {
 	Tracer      *Tracer
 	LogRequests bool
 
-	registry                        *prometheus.Registry
-	requests, calls, results, spend *prometheus.CounterVec
-	durations                       *prometheus.HistogramVec
+	requests, calls, results, spend, durations *family
+
+	started time.Time
+	mu      sync.RWMutex
+	gauges  []func(*page)
 }
 
 // New returns telemetry with the metrics of requests, calls, the process and the Go runtime.
 func New() *Telemetry {
-	t := &Telemetry{registry: prometheus.NewRegistry()}
-	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
-		c := prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
-		t.registry.MustRegister(c)
-		return c
+	return &Telemetry{
+		requests: newFamily("keyvalet_http_requests_total", "Requests answered.", nil, "route", "status", "error"),
+		calls:    newFamily("keyvalet_calls_total", "Calls allowed or refused.", nil, "door", "decision", "error"),
+		results:  newFamily("keyvalet_call_results_total", "Allowed calls that ended, by the upstream's status.", nil, "door", "status", "error"),
+		spend:    newFamily("keyvalet_spend_dollars_total", "What calls were charged.", nil, "door"),
+		durations: newFamily("keyvalet_call_duration_seconds", "Time from an allowed call's arrival to its last byte.",
+			[]float64{.005, .025, .1, .25, .5, 1, 2.5, 5, 10, 30, 60, 300}, "door"),
+		started: time.Now(),
 	}
-	t.requests = counter("keyvalet_http_requests_total", "Requests answered.", "route", "status", "error")
-	t.calls = counter("keyvalet_calls_total", "Calls allowed or refused.", "door", "decision", "error")
-	t.results = counter("keyvalet_call_results_total", "Allowed calls that ended, by the upstream's status.", "door", "status", "error")
-	t.spend = counter("keyvalet_spend_dollars_total", "What calls were charged.", "door")
-	t.durations = prometheus.NewHistogramVec(prometheus.HistogramOpts{
-		Name: "keyvalet_call_duration_seconds", Help: "Time from an allowed call's arrival to its last byte.",
-		Buckets: []float64{.005, .025, .1, .25, .5, 1, 2.5, 5, 10, 30, 60, 300},
-	}, []string{"door"})
-	t.registry.MustRegister(t.durations, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	return t
 }
 
 // Gauge adds a number that is read at each scrape.
 func (t *Telemetry) Gauge(name, help string, read func() int) {
-	t.registry.MustRegister(prometheus.NewGaugeFunc(prometheus.GaugeOpts{Name: name, Help: help}, func() float64 { return float64(read()) }))
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.gauges = append(t.gauges, func(p *page) { p.single(name, "gauge", help, float64(read())) })
 }
 
 // Probe adds a gauge that is 1 if ping succeeds during the scrape.
@@ -69,7 +67,32 @@ func (t *Telemetry) Probe(name, help string, ping func(context.Context) error) {
 
 // Metrics serves the metrics to anyone who reaches it.
 func (t *Telemetry) Metrics() http.Handler {
-	return promhttp.HandlerFor(t.registry, promhttp.HandlerOpts{DisableCompression: true, MaxRequestsInFlight: 4})
+	scrapes := make(chan struct{}, maxScrapes)
+	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		select {
+		case scrapes <- struct{}{}:
+			defer func() { <-scrapes }()
+			w.Header().Set("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
+			_, _ = io.WriteString(w, t.scrape())
+		default:
+			http.Error(w, "too many scrapes at once; try again", http.StatusServiceUnavailable)
+		}
+	})
+}
+
+func (t *Telemetry) scrape() string {
+	p := &page{}
+	for _, f := range []*family{t.requests, t.calls, t.results, t.spend, t.durations} {
+		f.write(p)
+	}
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	for _, write := range t.gauges {
+		write(p)
+	}
+	writeRuntime(p)
+	writeProcess(p, t.started)
+	return p.String()
 }
 
 // class keeps an upstream from making a series for each status.
@@ -85,9 +108,9 @@ func (t *Telemetry) Decided(door string, refusal error) {
 	switch {
 	case t == nil:
 	case refusal == nil:
-		t.calls.WithLabelValues(door, audit.Allowed, "").Inc()
+		t.calls.add(1, values{door, audit.Allowed, ""})
 	default:
-		t.calls.WithLabelValues(door, audit.Refused, string(fault.From(refusal).Code)).Inc()
+		t.calls.add(1, values{door, audit.Refused, string(fault.From(refusal).Code)})
 	}
 }
 
@@ -97,11 +120,11 @@ func (t *Telemetry) Ended(ctx context.Context, door string, result *audit.Entry)
 		return
 	}
 	took, dollars := time.Duration(*result.DurationMs*float64(time.Millisecond)), 0.0
-	t.results.WithLabelValues(door, class(result.Status), string(result.Error)).Inc()
-	t.durations.WithLabelValues(door).Observe(took.Seconds())
+	t.results.add(1, values{door, class(result.Status), string(result.Error)})
+	t.durations.add(took.Seconds(), values{door})
 	if result.Charge != nil && result.Cost > 0 {
 		dollars = float64(result.Cost) / float64(money.Dollar)
-		t.spend.WithLabelValues(door).Add(dollars)
+		t.spend.add(dollars, values{door})
 	}
 	if t.Tracer == nil {
 		return

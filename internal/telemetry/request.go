@@ -47,7 +47,7 @@ func knownMethod(method string) string {
 
 // End notes the answer. route is a pattern and never a path, which may hold a token; code is the broker's own error, if any.
 func (q Request) End(route string, status int, code fault.Code) {
-	q.t.requests.WithLabelValues(route, class(status), string(code)).Inc()
+	q.t.requests.add(1, values{route, class(status), string(code)})
 	if q.t.LogRequests {
 		fields := []any{"requestId", q.id, "route", route, "status", status, "durationMs", float64(time.Since(q.began).Microseconds()) / 1000}
 		if code != "" {

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"os"
 	"os/exec"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +14,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 // grace lets a run that is no longer wanted save its log-in, which changes each time, before it is killed.
@@ -23,9 +23,9 @@ const grace = 5 * time.Second
 var (
 	errNoResult = fault.New(fault.AuthFailed, "Keeper Commander gave no result, as it does when its log-in has ended").Try("log in again with the file of --keeper-config")
 
-	throttleSign = regexp.MustCompile(`(?i)throttl`)
+	throttleSign = lazy.Regexp(`(?i)throttl`)
 	// refusalSign matches a command's own refusal, and the server's for lack of rights.
-	refusalSign = regexp.MustCompile(`(?im)^one-time-share: |^Communication Error: .*(denied|not.allowed|permission|unauthorized|restricted)`)
+	refusalSign = lazy.Regexp(`(?im)^one-time-share: |^Communication Error: .*(denied|not.allowed|permission|unauthorized|restricted)`)
 )
 
 // output is what a run printed. It may hold a link or a secret.
@@ -59,9 +59,9 @@ func (c *Client) run(ctx context.Context, args ...string) (out output, err error
 			return unreachable("Keeper Commander did not finish in time")
 		case !exited:
 			return unreachable("Keeper Commander could not be run").Try("install it, or name it with --keeper-commander")
-		case throttleSign.MatchString(out.stderr):
+		case throttleSign().MatchString(out.stderr):
 			return throttled(time.Minute)
-		case refusalSign.MatchString(out.stderr):
+		case refusalSign().MatchString(out.stderr):
 			return finalError{fault.Policy("Keeper refused: the item is gone, cannot be shared, or is beyond the rights of Commander's account").Try("ask an admin to check it in Keeper")}
 		}
 		return unreachable("Keeper Commander failed with status %d", cmd.ProcessState.ExitCode())

@@ -6,10 +6,10 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"regexp"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 // Config says how Keeper is reached.
@@ -49,10 +49,10 @@ func Final(err error) bool {
 	return ok
 }
 
-var uidForm = regexp.MustCompile(`^[\w-]{22}$`)
+var uidForm = lazy.Regexp(`^[\w-]{22}$`)
 
 // ValidUID reports whether uid has the form of a record's or a folder's UID.
-func ValidUID(uid string) bool { return uidForm.MatchString(uid) }
+func ValidUID(uid string) bool { return uidForm().MatchString(uid) }
 
 var errUID = finalError{fault.Invalid("a Keeper UID is 22 letters, digits, - or _").Try("copy it from the record's information in Keeper")}
 

@@ -6,11 +6,11 @@ import (
 	"crypto/sha512"
 	"encoding/base64"
 	"fmt"
-	"regexp"
 	"strings"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 const (
@@ -22,9 +22,9 @@ const (
 )
 
 var (
-	nameForm = regexp.MustCompile(`^[\w-]{1,100}$`)
-	idForm   = regexp.MustCompile(`^[\w-]{86}$`)
-	linkForm = regexp.MustCompile(`^https://[A-Za-z0-9.-]+/vault/share/?#([\w-]{43})$`)
+	nameForm = lazy.Regexp(`^[\w-]{1,100}$`)
+	idForm   = lazy.Regexp(`^[\w-]{86}$`)
+	linkForm = lazy.Regexp(`^https://[A-Za-z0-9.-]+/vault/share/?#([\w-]{43})$`)
 
 	errShare       = finalError{fault.Invalid("a share's name, id or lifetime is not one that Keeper takes").Try("make a new request")}
 	errUnconfirmed = unreachable("Keeper has not confirmed that the share is gone")
@@ -39,7 +39,7 @@ func (c *Client) CreateShare(ctx context.Context, uid, name string, ttl time.Dur
 	if !ValidUID(uid) {
 		return Share{}, errUID
 	}
-	if !nameForm.MatchString(name) || ttl <= 0 {
+	if !nameForm().MatchString(name) || ttl <= 0 {
 		return Share{}, errShare
 	}
 	minutes := (min(ttl, maxShareTime) + time.Minute - 1) / time.Minute
@@ -47,7 +47,7 @@ func (c *Client) CreateShare(ctx context.Context, uid, name string, ttl time.Dur
 	if err != nil {
 		return Share{}, err
 	}
-	link := linkForm.FindStringSubmatch(out.stdout)
+	link := linkForm().FindStringSubmatch(out.stdout)
 	if link == nil {
 		return Share{}, errNoResult
 	}
@@ -63,9 +63,9 @@ func (c *Client) RemoveShare(ctx context.Context, uid, name, id string) (opened 
 	switch {
 	case !ValidUID(uid):
 		return true, errUID
-	case id == "" && nameForm.MatchString(name):
+	case id == "" && nameForm().MatchString(name):
 		return c.removeByName(ctx, uid, namePrefix+name)
-	case !idForm.MatchString(id):
+	case !idForm().MatchString(id):
 		return true, errShare
 	}
 	before, err := c.shares(ctx, uid)
@@ -124,7 +124,7 @@ func (c *Client) shares(ctx context.Context, uid string) (map[string]bool, error
 	}
 	shares := map[string]bool{}
 	for _, s := range list {
-		if s.Record != uid || !idForm.MatchString(s.ID) || len(list) == cutList {
+		if s.Record != uid || !idForm().MatchString(s.ID) || len(list) == cutList {
 			return nil, unreachable("Keeper Commander's list of shares is cut short, or is not this record's").Try("check the record's shares in Keeper")
 		}
 		shares[s.ID] = s.Opened != nil && s.Opened != "" || s.Status != "Generated" && s.Status != "Expired"

@@ -4,18 +4,18 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/http"
-	"regexp"
 	"strconv"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 	"github.com/keyvalet/keyvalet/internal/signin"
 )
 
 // cliPatience is how long the command waits.
 const cliPatience = 5 * time.Minute
 
-var cliState = regexp.MustCompile(`^[0-9a-fA-F]{16,128}$`)
+var cliState = lazy.Regexp(`^[0-9a-fA-F]{16,128}$`)
 
 // waitingCLI is a command that listens on the builder's machine for a new app's secret. The browser keeps it in a sealed cookie.
 type waitingCLI struct {
@@ -32,7 +32,7 @@ func (c *Console) cliInit(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case cli.Port < 1025 || cli.Port > 65535:
 		http.Error(w, "invalid port", http.StatusBadRequest)
-	case !cliState.MatchString(cli.State):
+	case !cliState().MatchString(cli.State):
 		http.Error(w, "invalid state", http.StatusBadRequest)
 	default:
 		c.reading(func(w http.ResponseWriter, r *request) {

@@ -3,12 +3,13 @@ package chat
 import (
 	"cmp"
 	"encoding/json"
-	"regexp"
 	"strings"
+
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 // geminiModel matches the names that are safe in a path.
-var geminiModel = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
+var geminiModel = lazy.Regexp(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
 
 func toGemini(body []byte) (*Request, error) {
 	c, err := parse("gemini", body, "n", "seed", "frequency_penalty", "presence_penalty", "response_format")
@@ -16,7 +17,7 @@ func toGemini(body []byte) (*Request, error) {
 		return nil, err
 	}
 	model := strings.TrimPrefix(c.Model, "models/")
-	if !geminiModel.MatchString(model) {
+	if !geminiModel().MatchString(model) {
 		return nil, refuse("model", "can hold only letters, digits, dots, dashes and underscores")
 	}
 	called := map[string]string{}
@@ -71,10 +72,13 @@ func geminiParts(m message, called map[string]string) ([]object, error) {
 			return nil, refuse(m.field+".content.image_url", "must be a base64 data URL for gemini")
 		}
 	}
-	for _, call := range m.ToolCalls {
+	for i, call := range m.ToolCalls {
 		called[call.ID] = call.Function.Name
 		p := object{"functionCall": object{"id": call.ID, "name": call.Function.Name, "args": call.arguments()}}
 		set(p, "thoughtSignature", call.ExtraContent.Google.ThoughtSignature)
+		if i == 0 && p["thoughtSignature"] == nil { // Gemini 3 insists on one, and most clients drop it
+			p["thoughtSignature"] = "skip_thought_signature_validator"
+		}
 		parts = append(parts, p)
 	}
 	return parts, nil

@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"net/http"
-	"regexp"
 	"strings"
 	"time"
 
@@ -14,11 +13,12 @@ import (
 	"github.com/aws/smithy-go/encoding/httpbinding"
 
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/lazy"
 )
 
 const payloadHeader = "X-Amz-Content-Sha256"
 
-var awsName = regexp.MustCompile(`^[a-z0-9][a-z0-9-]{0,62}$`)
+var awsName = lazy.Regexp(`^[a-z0-9][a-z0-9-]{0,62}$`)
 
 // sigV4 signs requests to one AWS service.
 type sigV4 struct {
@@ -40,7 +40,7 @@ func newSigV4(s spec) (Strategy, error) {
 	if a.keys.AccessKeyID == "" || a.keys.SecretAccessKey == "" {
 		return nil, shapeError(`{"accessKeyId": "…", "secretAccessKey": "…", "region": "…"}, and "sessionToken" if there is one`)
 	}
-	if !awsName.MatchString(a.region) || !awsName.MatchString(a.service) {
+	if !awsName().MatchString(a.region) || !awsName().MatchString(a.service) {
 		return nil, fault.Invalid("the AWS region or service is not a valid name").Try("they look like eu-west-1 and s3")
 	}
 	a.signer = v4.NewSigner(func(o *v4.SignerOptions) { o.DisableURIPathEscaping = a.service == "s3" })
