@@ -15,9 +15,19 @@ import (
 	"time"
 
 	"github.com/tidwall/gjson"
+
+	"github.com/keyvalet/keyvalet/internal/catalog"
 )
 
-const operatorToken = "operator-token-for-the-benchmark-0123456789"
+const (
+	operatorToken = "operator-token-for-the-benchmark-0123456789"
+	// masterKey keeps the benchmark out of the user's keychain.
+	masterKey = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef"
+	// grantLife outlasts a long run, as the default would not.
+	grantLife = 12 * time.Hour
+)
+
+var bearer = catalog.Auth{Type: "header", HeaderName: "Authorization", ValueTemplate: "Bearer {{secret}}"}
 
 // broker is a keyvalet process.
 type broker struct {
@@ -46,8 +56,7 @@ func (b *broker) start(ctx context.Context) (err error) {
 		b.binary, "serve", "--data-dir", filepath.Join(b.dir, name), "--listen", anyPort, "--upstream-ca", filepath.Join(b.dir, certFile),
 		"--signin", "single", "--connect-to", http2Host + ":443:" + b.http2Address, "--connect-to", "*:443:" + b.http1Address,
 	}
-	// A given master key keeps the benchmark out of the user's keychain.
-	env := []string{"KEYVALET_OPERATOR_TOKEN=" + operatorToken, "KEYVALET_MASTER_KEY=" + strings.Repeat("0123456789abcdef", 4)}
+	env := []string{"KEYVALET_OPERATOR_TOKEN=" + operatorToken, "KEYVALET_MASTER_KEY=" + masterKey}
 	b.process, err = launch(ctx, name, b.dir, command, append(env, "KEYVALET_DATABASE_URL="+b.databaseURL), func(log string) string {
 		return strings.TrimPrefix(gjson.Get(log, `..#(msg=="keyvalet is ready").url`).Str, "http://")
 	})
@@ -100,7 +109,7 @@ func (b *broker) store(ctx context.Context, p provider) error {
 	credential := object{"id": p.id, "provider": p.id, "secret": upstreamKey}
 	if !p.builtIn {
 		credential["hosts"] = []string{p.host}
-		credential["auth"] = object{"type": "header", "headerName": "Authorization", "valueTemplate": "Bearer {{secret}}"}
+		credential["auth"] = bearer
 	}
 	if _, err := b.post(ctx, "/aivault/credentials", credential); err != nil || p.builtIn {
 		return err
@@ -111,7 +120,7 @@ func (b *broker) store(ctx context.Context, p provider) error {
 }
 
 func (b *broker) mint(ctx context.Context, grant object) (string, error) {
-	request := object{"ttlMs": (12 * time.Hour).Milliseconds()} // the default would end during a long run
+	request := object{"ttlMs": grantLife.Milliseconds()}
 	maps.Copy(request, grant)
 	answer, err := b.post(ctx, "/aivault/tokens/proxy", request)
 	return gjson.GetBytes(answer, "token").Str, err

@@ -55,6 +55,9 @@ func benchCalls(ctx context.Context, rig *rig, o options) error {
 			if err == nil && t.signIn != "" {
 				e.token, err = rig.broker.signIn(ctx, t.signIn)
 			}
+			if err == nil && t.consent != "" {
+				e.token, err = rig.broker.consent(ctx, t.consent)
+			}
 			if err == nil && t.tunnel {
 				e, err = rig.broker.tunnel(ctx, e, http1Host)
 			}

@@ -15,7 +15,8 @@ import (
 // endpoint is where the load generator sends its requests.
 type endpoint struct {
 	address, token string
-	tunnelTo       string // a host to CONNECT to first
+	callers        []caller // if set, each call is the passthrough of one of them, picked at random
+	tunnelTo       string   // a host to CONNECT to first
 	tls            *tls.Config
 	proxy          *process // nil for a direct call
 }

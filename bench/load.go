@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"context"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
@@ -21,7 +22,7 @@ type sample struct {
 func load(ctx context.Context, e endpoint, t target, connections int, duration time.Duration) (sample, error) {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	request := append(e.head("POST", t.path, "application/json", int64(len(t.body))), t.body...)
+	request := e.requests(t)
 	conns := make([]connection, connections)
 	for i := range conns {
 		var err error
@@ -46,12 +47,27 @@ func load(ctx context.Context, e endpoint, t target, connections int, duration t
 	return sample{slices.Concat(latencies...), elapsed, e.proxy.cpuTime() - cpuBefore}, context.Cause(ctx)
 }
 
+// requests returns the source of a target's requests.
+func (e endpoint) requests(t target) func() []byte {
+	write := func(e endpoint, path string) []byte {
+		return append(e.head("POST", path, "application/json", int64(len(t.body))), t.body...)
+	}
+	if e.callers == nil {
+		same := write(e, t.path)
+		return func() []byte { return same }
+	}
+	return func() []byte {
+		c := e.callers[rand.IntN(len(e.callers))] //nolint:gosec // it only spreads the load
+		return write(endpoint{address: e.address, token: c.token}, "/v/"+c.credential+t.path)
+	}
+}
+
 // repeat makes at least one call.
-func (c connection) repeat(request []byte, check func([]byte) error, until time.Time) (latencies []time.Duration, err error) {
+func (c connection) repeat(request func() []byte, check func([]byte) error, until time.Time) (latencies []time.Duration, err error) {
 	var got bytes.Buffer
 	for {
 		sent := time.Now()
-		if _, err := c.Write(request); err != nil {
+		if _, err := c.Write(request()); err != nil {
 			return nil, err
 		}
 		body, err := c.receive()

@@ -21,6 +21,9 @@ type options struct {
 	duration                 time.Duration
 	mebibytes                int64
 	only                     []string
+	streams                  int
+	scale                    bool
+	full                     sizes
 }
 
 func (o options) wants(name string) bool { return o.only == nil || slices.Contains(o.only, name) }
@@ -43,6 +46,11 @@ func parseOptions() (o options) {
 	flag.IntVar(&o.rounds, "rounds", 3, "interleaved rounds")
 	flag.DurationVar(&o.duration, "duration", 4*time.Second, "length of one measurement")
 	flag.Int64Var(&o.mebibytes, "size", 1024, "MiB in each transfer; 0 skips them")
+	flag.IntVar(&o.streams, "streams", 0, "only hold so many streams open, and measure their memory")
+	flag.BoolVar(&o.scale, "scale", false, "only compare a small broker with ones that hold much")
+	flag.IntVar(&o.full.credentials, "credentials", 10_000, "with -scale, the credentials in the fullest broker")
+	flag.IntVar(&o.full.grants, "grants", 100_000, "with -scale, its grants")
+	flag.IntVar(&o.full.auditRows, "audit-rows", 10_000_000, "with -scale, its audit rows")
 	flag.Func("only", "comma-separated `rows` to compare with the baselines: "+choices, func(list string) error {
 		for name := range strings.SplitSeq(list, ",") {
 			if !slices.Contains(names, name) {
@@ -53,8 +61,12 @@ func parseOptions() (o options) {
 		return nil
 	})
 	flag.Parse()
-	if o.rounds < 1 || o.duration <= 0 || o.mebibytes < 0 || flag.NArg() > 0 {
-		fmt.Fprintln(os.Stderr, "bench: -rounds and -duration must be positive, -size not negative, and there are no arguments")
+	if o.rounds < 1 || o.duration <= 0 || o.mebibytes < 0 || o.streams < 0 || o.full.auditRows < 0 || min(o.full.credentials, o.full.grants) < 10 || flag.NArg() > 0 {
+		fmt.Fprintln(os.Stderr, "bench: -rounds and -duration must be positive, -credentials and -grants at least 10, no number negative, and there are no arguments")
+		os.Exit(2)
+	}
+	if o.scale && o.streams > 0 {
+		fmt.Fprintln(os.Stderr, "bench: give -scale or -streams, not both")
 		os.Exit(2)
 	}
 	return o
@@ -83,6 +95,12 @@ func run(ctx context.Context, o options) error {
 		return err
 	}
 	fmt.Printf("%s\n%s with its access log off; keyvalet with default settings, audit on\n", hardware(), r.nginxVersion)
+	switch {
+	case o.streams > 0:
+		return benchStreams(ctx, r, o)
+	case o.scale:
+		return benchScale(ctx, r, o)
+	}
 	firstStart := r.broker.startup
 	if err := benchCalls(ctx, r, o); err != nil {
 		return err

@@ -24,6 +24,7 @@ type target struct {
 	via        route
 	grant      object // what keyvalet mints the row's token from
 	signIn     string // the provider with which the row signs in, if it has no grant
+	consent    string // or the provider for which it asks as an app
 	tunnel     bool   // through CONNECT, on a connection that is kept alive
 	postgres   bool   // on the node that uses PostgreSQL
 	path, body string
@@ -44,6 +45,7 @@ var targets = []target{
 	{name: "budgeted-stream", via: viaKeyvalet, grant: budgeted, path: "/v/openai/v1/chat/completions", body: chatQuestion, check: is(strings.Join(chatEvents, "") + chatEnd)},
 	{name: "relay-stream", via: viaKeyvalet, signIn: "openai", path: "/v1/chat/completions", body: chatQuestion, check: is(strings.Join(chatEvents, "") + chatEnd)},
 	{name: "budgeted", via: viaKeyvalet, grant: budgeted, path: "/v/openai/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
+	{name: "consent", via: viaKeyvalet, consent: "openai", path: "/v/openai/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
 	{name: "passthrough-pg", via: viaKeyvalet, postgres: true, grant: scope("h1"), path: "/v/h1/call", body: question, check: is(answer)},
 	{name: "budgeted-pg", via: viaKeyvalet, postgres: true, grant: budgeted, path: "/v/openai/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
 	{name: "relay", via: viaKeyvalet, signIn: "openai", path: "/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},

@@ -27,6 +27,8 @@ var upstreamRoutes = map[string]http.HandlerFunc{
 		_, _ = io.WriteString(w, answer)
 	},
 	"POST /v1/chat/completions": serveChat,
+	"GET /events":               events.serveStream,
+	"POST /events/next":         events.serveNext,
 	"GET /v1/models":            func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, `{"data":[]}`) }, // a sign-in checks its key here
 	"POST /upload/{size}": func(w http.ResponseWriter, r *http.Request) {
 		size, _ := strconv.ParseInt(r.PathValue("size"), 10, 64)
