@@ -82,6 +82,7 @@ func (a *app) serve(ctx context.Context) error {
 		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: min(headerTimeout, a.ClientTimeout), IdleTimeout: idleTimeout,
 		ConnContext: proxy.MarkTunnel,
 	}
+	slackenHeap()
 	var running sync.WaitGroup
 	failed := make(chan error, 3)
 	for _, l := range []net.Listener{port, socket, handler.Doors.Tunnels} {

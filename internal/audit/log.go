@@ -148,6 +148,19 @@ func (l *Log) Commit(fn func(*Tx) error) error { return l.queue.wait(fn) }
 // Later is Commit without the wait. If the transaction fails, fn runs again in a later one.
 func (l *Log) Later(fn func(*Tx) error) { l.queue.add(job{fn: fn}) }
 
+// Linger is Later for what may wait a few milliseconds, and so share the next call's transaction.
+func (l *Log) Linger(fn func(*Tx) error) { l.queue.add(job{fn: fn, lingers: true}) }
+
+// Shared reports whether other nodes may write to the log.
+func (l *Log) Shared() bool { return l.db.Engine() == "postgres" }
+
+// Backlog returns how many jobs wait for a transaction, or for storage to recover.
+func (l *Log) Backlog() int {
+	l.queue.mu.Lock()
+	defer l.queue.mu.Unlock()
+	return len(l.queue.jobs) + int(l.queue.failed.Load())
+}
+
 // Flush waits for all that was handed to Later.
 func (l *Log) Flush() error { return l.Commit(func(*Tx) error { return nil }) }
 

@@ -98,7 +98,6 @@ type Broker struct {
 	flights    flights
 	memory     memory
 	badTokens  atomic.Int64
-	unrecorded atomic.Int64
 }
 
 // New returns a broker.

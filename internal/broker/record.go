@@ -112,9 +112,11 @@ func (f *flight) resultEntry(event string, began time.Time, err error) audit.Ent
 // recordResult stores a result, and settles its bill if it has one. It does not wait for that.
 func (f *flight) recordResult(e audit.Entry, b *bill) {
 	f.broker.Telemetry.Ended(f.ctx, f.call.Door, &e)
-	f.broker.unrecorded.Add(1)
-	f.broker.Log.Later(func(tx *audit.Tx) error {
-		tx.AfterCommit(func() { f.broker.unrecorded.Add(-1) })
+	queue := f.broker.Log.Linger
+	if b != nil && b.hold.Amount > 0 && f.broker.Log.Shared() { // the next call may come to another node, and need the money
+		queue = f.broker.Log.Later
+	}
+	queue(func(tx *audit.Tx) error {
 		if b != nil {
 			if err := f.broker.Grants.Ledger.Settle(tx, b.hold, *e.Charge); err != nil {
 				return err
@@ -125,7 +127,7 @@ func (f *flight) recordResult(e audit.Entry, b *bill) {
 }
 
 // Unrecorded returns how many results wait to be written.
-func (b *Broker) Unrecorded() int { return int(b.unrecorded.Load()) }
+func (b *Broker) Unrecorded() int { return b.Log.Backlog() }
 
 // UnderWay returns how many calls, sockets and tunnels are open.
 func (b *Broker) UnderWay() int { return len(b.flights.list()) }

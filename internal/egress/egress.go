@@ -4,6 +4,7 @@ package egress
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"net"
 	"net/http"
 	"net/url"
@@ -25,6 +26,7 @@ type Client struct {
 	dialer   *net.Dialer
 	// shared keeps its connections; single uses each for one request.
 	shared, single *http.Transport
+	pool           *pool
 }
 
 // New returns a client with its own connections.
@@ -44,6 +46,7 @@ func (c *Client) with(cert *tls.Certificate) *Client {
 	own := *c
 	own.shared, own.single = c.newTransport(cert), c.newTransport(cert)
 	own.single.DisableKeepAlives = true
+	own.pool = newPool(own.shared.TLSClientConfig.Clone())
 	return &own
 }
 
@@ -54,9 +57,9 @@ func (c *Client) newTransport(cert *tls.Certificate) *http.Transport {
 		TLSHandshakeTimeout:    c.config.ConnectTimeout,
 		ForceAttemptHTTP2:      true,
 		DisableCompression:     true,
-		MaxIdleConns:           2048,
-		MaxIdleConnsPerHost:    512,
-		IdleConnTimeout:        55 * time.Second, // under the minute after which many load balancers hang up
+		MaxIdleConns:           maxIdle,
+		MaxIdleConnsPerHost:    maxIdlePerHost,
+		IdleConnTimeout:        idleTimeout,
 		MaxResponseHeaderBytes: MaxAnswerHeaderBytes,
 		HTTP2:                  &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
 	}
@@ -130,15 +133,23 @@ func (c *Client) RoundTrip(r *http.Request) (*http.Response, error) {
 			r.Header[strings.ToLower(name)] = values
 		}
 	}
-	transport := c.shared
-	if headSize(r) > maxSharedHead {
-		transport = c.single
-	}
-	resp, err := transport.RoundTrip(r)
+	resp, err := c.send(r)
 	if err != nil {
 		return nil, c.Explain(r.URL.Host, err)
 	}
 	return resp, nil
+}
+
+func (c *Client) send(r *http.Request) (*http.Response, error) {
+	if headSize(r) > maxSharedHead {
+		return c.single.RoundTrip(r)
+	}
+	if c.goesDirect(r) {
+		if resp, err := c.sendDirect(r); !errors.Is(err, errSpeaksHTTP2) {
+			return resp, err
+		}
+	}
+	return c.shared.RoundTrip(r)
 }
 
 // maxSharedHead is below the size at which servers answer a request by closing the whole HTTP/2 connection, and others' calls with it.
@@ -155,4 +166,7 @@ func headSize(r *http.Request) int {
 }
 
 // Close closes idle connections.
-func (c *Client) Close() { c.shared.CloseIdleConnections() }
+func (c *Client) Close() {
+	c.shared.CloseIdleConnections()
+	c.pool.closeOlderThan(0)
+}
