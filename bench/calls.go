@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 )
 
@@ -67,7 +68,7 @@ func benchCalls(ctx context.Context, rig *rig, o options) error {
 			rows = append(rows, &row{target: t, endpoint: e})
 		}
 	}
-	if len(rows) == nginxRow+1 {
+	if !slices.ContainsFunc(rows, func(r *row) bool { return r.via == viaKeyvalet }) {
 		return nil
 	}
 	for round := range o.rounds {

@@ -112,7 +112,7 @@ func run(ctx context.Context, o options) error {
 	if err != nil {
 		return err
 	}
-	fmt.Printf("\nIdle memory: %.1f MiB. Start to ready: %d ms on a new data folder, %d ms on the used one.\n",
-		float64(idle)/mebibyte, firstStart.Milliseconds(), r.broker.startup.Milliseconds())
+	fmt.Printf("\nIdle memory: %.1f MiB, of which %.1f is mapped files. Start to ready: %d ms on a new data folder, %d ms on the used one.\n",
+		float64(idle)/mebibyte, float64(r.broker.fileMemory())/mebibyte, firstStart.Milliseconds(), r.broker.startup.Milliseconds())
 	return nil
 }

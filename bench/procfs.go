@@ -36,13 +36,18 @@ func (p *process) cpuTime() (total time.Duration) {
 
 // memory returns the resident bytes, now and at their peak.
 func (p *process) memory() (now, peak int64, err error) {
-	status := fmt.Sprintf("/proc/%d/status", p.pid)
+	status := p.statusFile()
 	now, peak = number(field(status, "VmRSS"))<<10, number(field(status, "VmHWM"))<<10
 	if now == 0 || peak == 0 {
 		err = fmt.Errorf("%s does not say how much memory is in use", status)
 	}
 	return now, peak, err
 }
+
+// fileMemory is the resident part that the kernel can drop and read again. It varies with how the binary came into the page cache.
+func (p *process) fileMemory() int64 { return number(field(p.statusFile(), "RssFile")) << 10 }
+
+func (p *process) statusFile() string { return fmt.Sprintf("/proc/%d/status", p.pid) }
 
 func hardware() string {
 	kernel, _ := os.ReadFile("/proc/sys/kernel/osrelease")

@@ -76,7 +76,14 @@ func (d Doors) do(w http.ResponseWriter, r *http.Request, pass grant.Pass, call 
 	return answer
 }
 
-var buffers = sync.Pool{New: func() any { return new([32 << 10]byte) }}
+// A stream waits for its next event with a small buffer, since thousands may be open.
+const smallBuffer, largeBuffer = 2 << 10, 32 << 10
+
+var smallBuffers, largeBuffers = buffersOf(smallBuffer), buffersOf(largeBuffer)
+
+func buffersOf(size int) *sync.Pool {
+	return &sync.Pool{New: func() any { return new(make([]byte, size)) }}
+}
 
 // relay writes an answer, each piece as soon as it arrives.
 func relay(w http.ResponseWriter, answer *broker.Answer) {
@@ -90,15 +97,20 @@ func relay(w http.ResponseWriter, answer *broker.Answer) {
 	if h["Content-Length"] == nil && h["Grpc-Status"] == nil && flush() != nil {
 		return
 	}
-	buffer := buffers.Get().(*[32 << 10]byte)
-	defer buffers.Put(buffer)
-	for {
-		n, err := answer.Body.Read(buffer[:])
+	for plenty := h["Content-Length"] != nil; ; {
+		buffers := smallBuffers
+		if plenty {
+			buffers = largeBuffers
+		}
+		buffer := buffers.Get().(*[]byte)
+		n, err := answer.Body.Read(*buffer)
 		if n > 0 {
-			if _, err := w.Write(buffer[:n]); err != nil {
+			if _, err := w.Write((*buffer)[:n]); err != nil {
 				return
 			}
 		}
+		buffers.Put(buffer)
+		plenty = n >= smallBuffer
 		if errors.Is(err, io.EOF) {
 			for name, values := range answer.Trailer {
 				h[http.TrailerPrefix+name] = values
