@@ -61,6 +61,9 @@ var common = strings.Fields(`model messages stream stream_options max_tokens max
 	stop tools tool_choice metadata user safety_identifier prompt_cache_key prompt_cache_retention prompt_cache_options`)
 
 func decode(body []byte, into any) error {
+	if err := checkSize(body); err != nil {
+		return err
+	}
 	err := json.Unmarshal(body, into)
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && wrong.Field != "" {
 		return refuse(wrong.Field, "has the wrong type")
