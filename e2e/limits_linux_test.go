@@ -153,7 +153,7 @@ func TestLimitsOnWhatIsStoredUnderAMemoryCap(t *testing.T) {
 func TestLimitsOnHowManyMayBeAdded(t *testing.T) {
 	b := signinBroker(t, "apps")
 	b.capMemory()
-	l, app := staffed(b), b.registerApp("http://localhost:3000")
+	l, app := staffed(b), b.registerAppAs(operatorToken, "secret", "http://localhost:3000")
 	record := l.secret("MEDIUM")
 	for _, row := range []struct {
 		name           string
@@ -165,6 +165,9 @@ func TestLimitsOnHowManyMayBeAdded(t *testing.T) {
 		}},
 		{"an app's origins, beside its first", 19, 200, 400, func(i int) answer {
 			return app.changeOrigin(operatorToken, "add", fmt.Sprint("http://localhost:", 5000+i))
+		}},
+		{"an app's secret keys, beside its first", 2, 201, 409, func(int) answer {
+			return b.operate("POST", app.path+"/keys", object{"type": "secret"})
 		}},
 		{"a record's authorities", 100, 201, 400, func(i int) answer {
 			return b.operate("POST", "/api/records/"+record+"/authorities", object{"kind": "APPROVER", "principal": object{"type": "GROUP", "value": fmt.Sprint("g", i)}})
@@ -185,13 +188,27 @@ func TestLimitsOnHowManyMayBeAdded(t *testing.T) {
 
 // Small values cost far more in memory than their bytes do.
 func TestLimitsOnChatRequestsUnderAMemoryCap(t *testing.T) {
-	b := start(t)
+	b := signinBroker(t, "single").listingModels()
+	signedIn := b.signIn("openai", openAIKey)
 	b.store("openai", "openai", openAIKey)
 	b.store("anthropic", "anthropic", "sk-ant-real-0123456789")
 	b.up.handle(func(w http.ResponseWriter, _ *http.Request) { fakeJSON(w, 200, "{}") })
 	app, priced := b.appAsks(object{"provider": "anthropic"}).approved().newToken(), b.allow(inCents(1e6), "openai")
+	const small = `{"model":"gpt-4o-mini","max_tokens":16,"messages":[{"role":"user","content":"Hi"}]}`
 	list := func(item string, n int) string { return "[" + strings.Repeat(item+",", n-1) + item + "]" }
 	b.tryLimits([]limitRow{
+		{"a request to /v1", 32 << 20, 1 << 40, 200, 413, func(n int) answer {
+			if n > 32<<20 {
+				return b.postUnfinished("/v1/chat/completions", signedIn, fmt.Sprint("Content-Length: ", n), "{")
+			}
+			return b.do("POST", "/v1/chat/completions", signedIn, padded(n, small))
+		}},
+		{"a body that is read whole", 64 << 20, 1 << 40, 200, 413, func(n int) answer {
+			if n > 64<<20 {
+				return b.postUnfinished("/v/openai/v1/chat/completions", priced.token, fmt.Sprint("Content-Length: ", n), "{")
+			}
+			return priced.post(chatPost(padded(n, small)))
+		}},
 		{"messages that are priced", 200_000, 2 << 20, 200, 413, func(n int) answer {
 			return priced.post(chatPost(`{"model":"gpt-4o-mini","max_tokens":16,"messages":` + list("{}", n) + `}`))
 		}},

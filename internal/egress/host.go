@@ -6,6 +6,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/net/idna"
 
@@ -38,7 +39,7 @@ func NormalizeHost(host string) (string, error) {
 		Try("give the name alone, like api.example.com, with no scheme or path; a local service may add a port")
 	name, port := split(host)
 	number, err := strconv.ParseUint(port, 10, 16)
-	if err != nil || number == 0 {
+	if err != nil || number == 0 || !utf8.ValidString(name) { // idna would encode a stray byte as a character
 		return "", bad
 	}
 	if addr, err := netip.ParseAddr(name); err == nil && addr.Zone() == "" {

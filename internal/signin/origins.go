@@ -114,7 +114,7 @@ func NormalizeOrigin(text string) (string, error) {
 	if err != nil {
 		return "", errOrigin
 	}
-	if u.Scheme == "http" && u.Port() == "443" {
+	if u.Scheme == "http" && strings.TrimLeft(u.Port(), "0") == "443" {
 		host += ":443"
 	} else if u.Scheme == "http" {
 		host = strings.TrimSuffix(host, ":80")
