@@ -65,7 +65,7 @@ func (s *Settings) withDatabase(ctx context.Context, fn func(*config, *store.DB)
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, unlock()) }()
+	defer func() { err = errors.Join(store.Explain(err), unlock()) }()
 	db, err := store.Open(ctx, folder.path("keyvalet.db"), s.DatabaseURL)
 	if err != nil {
 		return err

@@ -1,23 +1,45 @@
 package app
 
 import (
+	"context"
 	"io"
 	"log"
 	"log/slog"
 	"strings"
+
+	"github.com/keyvalet/keyvalet/internal/rate"
 )
+
+// repeatsPerMinute keeps an outage or a stranger from filling the disk with one complaint.
+const repeatsPerMinute = 120
 
 // LogTo sends the broker's log to w, as JSON Lines.
 func LogTo(w io.Writer) {
-	slog.SetDefault(slog.New(slog.NewJSONHandler(w, nil)))
-	log.SetOutput(libraryLog{})
+	slog.SetDefault(slog.New(&sparingLog{Handler: slog.NewJSONHandler(w, nil)}))
+	log.SetOutput(&libraryLog{})
+}
+
+// sparingLog drops a warning or error that is repeated too often.
+type sparingLog struct {
+	slog.Handler
+	repeats rate.Windows
+}
+
+func (l *sparingLog) Handle(ctx context.Context, r slog.Record) error {
+	if r.Level < slog.LevelWarn || l.repeats.Take(rate.Limit{Key: r.Message, PerMinute: repeatsPerMinute}) == nil {
+		return l.Handler.Handle(ctx, r)
+	}
+	return nil
 }
 
 // libraryLog takes net/http's own messages, and cuts them where they begin to quote a peer, who may be echoing a key.
-type libraryLog struct{}
+// They differ by the peer's port, so all count as one.
+type libraryLog struct{ repeats rate.Windows }
 
-func (libraryLog) Write(line []byte) (int, error) {
-	text, _, _ := strings.Cut(string(line), `"`)
-	slog.Warn(strings.TrimSpace(text))
+func (l *libraryLog) Write(line []byte) (int, error) {
+	if l.repeats.Take(rate.Limit{PerMinute: repeatsPerMinute}) == nil {
+		text, _, _ := strings.Cut(string(line), `"`)
+		slog.Warn(strings.TrimSpace(text))
+	}
 	return len(line), nil
 }
