@@ -1,13 +1,16 @@
 package e2e
 
 import (
+	"bufio"
 	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
 	"slices"
 	"strings"
 	"testing"
 
+	"github.com/coder/websocket"
 	"golang.org/x/sys/unix"
 )
 
@@ -217,4 +220,51 @@ func TestLimitsOnChatRequestsUnderAMemoryCap(t *testing.T) {
 			return b.do("POST", "/proxy/chat", app, `{"model":"m","messages":[{"role":"user","content":"Hi"}],"unknown":`+list("{}", n-others)+`}`)
 		}},
 	})
+}
+
+func TestLimitOnAGrantsTunnels(t *testing.T) {
+	b, token := startService(t)
+	b.capMemory()
+	for i := range 1024 {
+		want := 200
+		if i >= 512 {
+			want = 429
+		}
+		conn, a := b.connect(token, "svc.example.com:443")
+		if a.wantStatus(want); want == 429 {
+			_ = conn.Close()
+		}
+	}
+}
+
+func TestLimitOnAGrantsBodiesInMemory(t *testing.T) {
+	b, token := startService(t)
+	b.capMemory()
+	const head = "POST /aivault/proxy HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n"
+	envelope := padded(60<<20, `{"capability":"svc/all","request":{"method":"GET","path":"/"}}`)
+	for range 3 { // these stay unfinished
+		b.sendRaw(fmt.Sprintf(head, token, len(envelope)) + envelope[:56<<20])
+	}
+	b.do("POST", "/aivault/proxy", token, envelope[:23<<20]).wantStatus(200)
+	conn := b.sendRaw(fmt.Sprintf(head, token, len(envelope)))
+	go func() { _, _ = io.WriteString(conn, envelope) }() // it fails once the broker has refused
+	resp := must(http.ReadResponse(bufio.NewReader(conn), nil))
+	defer resp.Body.Close()
+	equal(t, "status", resp.StatusCode, 429)
+	b.do("POST", "/aivault/proxy", b.token("svc/all"), envelope[:30<<20]).wantStatus(200)
+}
+
+func TestLimitOnAConnectFrame(t *testing.T) {
+	b, token, opened := startDeepgram(t)
+	b.capMemory()
+	for _, n := range []int{1 << 20, 128<<10 + 1} {
+		conn := b.socket("/aivault/ws", token)
+		_ = conn.Write(t.Context(), websocket.MessageText, []byte(padded(n, listenFrame))) // the broker may close it midway
+		if _, _, err := conn.Read(t.Context()); err == nil {
+			t.Errorf("the socket stays open after a frame of %d bytes", n)
+		}
+	}
+	b.up.sawNothing(t)
+	sendText(t, b.connectFrame(token, padded(128<<10, listenFrame)), "hello")
+	equal(t, "the first message", readText(t, <-opened), "hello")
 }
