@@ -65,6 +65,9 @@ func (db *DB) connectWriter(ctx context.Context) error {
 // drop discards the connection, and with it any open transaction.
 func (w *writer) drop() {
 	if w.conn != nil {
+		for _, stmt := range w.prepared { // SQLite keeps a connection open for as long as it has any
+			_ = stmt.Close()
+		}
 		_ = w.conn.Raw(func(any) error { return driver.ErrBadConn }) // closes it instead of pooling it
 		w.conn = nil
 	}
