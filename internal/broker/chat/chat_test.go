@@ -59,7 +59,7 @@ func TestEachProviderGetsItsOwnForm(t *testing.T) {
 			"tools":[{"functionDeclarations":[{"name":"f","description":"D","parametersJsonSchema":{"type":"object"}}]}],
 			"toolConfig":{"functionCallingConfig":{"mode":"ANY","allowedFunctionNames":["f"]}},"contents":[
 			{"role":"user","parts":[{"inlineData":{"mimeType":"image/png","data":"AAAA"}}]},
-			{"role":"model","parts":[{"functionCall":{"id":"c","name":"f","args":{"x":1}},"thoughtSignature":"skip_thought_signature_validator"}]},
+			{"role":"model","parts":[{"functionCall":{"id":"c","name":"f","args":{"x":1}},"thoughtSignature":"c2tpcF90aG91Z2h0X3NpZ25hdHVyZV92YWxpZGF0b3I="}]},
 			{"role":"user","parts":[{"functionResponse":{"id":"c","name":"f","response":{"output":"R"}}},{"text":"Go"}]}]}`},
 	} {
 		r := translated(t, c.provider, c.body)

@@ -77,7 +77,7 @@ func geminiParts(m message, called map[string]string) ([]object, error) {
 		p := object{"functionCall": object{"id": call.ID, "name": call.Function.Name, "args": call.arguments()}}
 		set(p, "thoughtSignature", call.ExtraContent.Google.ThoughtSignature)
 		if i == 0 && p["thoughtSignature"] == nil { // Gemini 3 insists on one, and most clients drop it
-			p["thoughtSignature"] = "skip_thought_signature_validator"
+			p["thoughtSignature"] = []byte("skip_thought_signature_validator") // JSON carries it in base64
 		}
 		parts = append(parts, p)
 	}
