@@ -52,6 +52,9 @@ func Main(args []string) int {
 	return 1
 }
 
+// Root returns the tree of commands, for programs that describe it.
+func Root() *cobra.Command { return (&cli{}).root() }
+
 func (c *cli) root() *cobra.Command {
 	root := group("keyvalet", "Keep API keys, and give programs narrow, short-lived grants instead",
 		c.serveCommand(), c.statusCommand(), c.stopCommand(), c.doctorCommand(), versionCommand(),
