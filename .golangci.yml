@@ -49,6 +49,12 @@ linters:
           files: ["**/internal/{store,seal,ca,egress,sandbox,fault,textfile,notify,audit,identity,catalog,vault,grant,people,money,price,oauth,dotenv}/**", "!$test"]
           deny:
             - { pkg: github.com/keyvalet/keyvalet/internal/broker, desc: the pipeline is above the model }
+        pipeline:
+          files: ["**/internal/**", "!**/internal/{api,app,cli,consent,signin,access}/**", "!$test"]
+          deny:
+            - { pkg: github.com/keyvalet/keyvalet/internal/consent, desc: the ways to earn a grant are above the pipeline }
+            - { pkg: github.com/keyvalet/keyvalet/internal/signin, desc: the ways to earn a grant are above the pipeline }
+            - { pkg: github.com/keyvalet/keyvalet/internal/access, desc: the ways to earn a grant are above the pipeline }
         below-api:
           files: ["**/internal/**", "!**/internal/{api,app,cli}/**", "!$test"]
           deny:

@@ -2,10 +2,13 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"sync"
 	"testing"
 )
@@ -14,6 +17,8 @@ import (
 var binary string
 
 func TestMain(m *testing.M) {
+	// Most tests wait more than they compute. A flag on the command line still wins.
+	_ = flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0)))
 	dir, err := os.MkdirTemp("", "keyvalet-e2e")
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)

@@ -194,7 +194,7 @@ func (s *Service) answer(ctx context.Context, actor identity.Actor, event, id st
 			return err
 		}
 		answered, e.GrantID, e.Detail = g, parent.ID, map[string]any{"accessRequest": g.ID, "permits": g.Permits}
-		return errors.Join(s.save(tx, g), s.save(tx, parent))
+		return errors.Join(s.Save(tx, g), s.Save(tx, parent))
 	})
 	return answered, err
 }
@@ -244,5 +244,5 @@ func (s *Service) takeBack(tx *audit.Tx, g *Grant) error {
 	}
 	delete(parent.Waiting, g.ID)
 	parent.Permits = slices.DeleteFunc(parent.Permits, func(p Permit) bool { return p.From == g.ID })
-	return s.save(tx, parent)
+	return s.Save(tx, parent)
 }

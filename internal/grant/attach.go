@@ -66,7 +66,7 @@ func (s *Service) renew(id string) {
 			return nil
 		}
 		g.extend(tx.Now)
-		return s.save(tx, g)
+		return s.Save(tx, g)
 	})
 	if err = errors.Join(err, unreadable); err != nil {
 		slog.Error("renew a run's grant", "grantId", id, "cause", err)

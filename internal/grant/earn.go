@@ -52,9 +52,6 @@ func (s *Service) Add(ctx context.Context, actor identity.Actor, event string, g
 	})
 }
 
-// Save stores a grant in its maker's own transaction.
-func (s *Service) Save(tx *audit.Tx, g *Grant) error { return s.save(tx, g) }
-
 // Edit changes anyone's grant by edit, which sees its status as of now.
 func (s *Service) Edit(ctx context.Context, actor identity.Actor, event, id string, edit func(*audit.Tx, *audit.Entry, *Grant) error) error {
 	return s.log.Change(ctx, actor, event, func(tx *audit.Tx, e *audit.Entry) error {
@@ -74,7 +71,7 @@ func (s *Service) Edit(ctx context.Context, actor identity.Actor, event, id stri
 				return err
 			}
 		}
-		return s.save(tx, g)
+		return s.Save(tx, g)
 	})
 }
 
@@ -99,7 +96,7 @@ func (s *Service) RevokeAll(tx *audit.Tx, owner string) error {
 	for _, g := range grants {
 		if live := g.Status == Approved && (g.Kind == KindRun || tx.Now.Before(g.ExpiresAt)); err == nil && (live || g.Status == Pending) {
 			g.Status, g.RevokedAt = Revoked, tx.Now.Truncate(time.Millisecond)
-			err = s.save(tx, g)
+			err = s.Save(tx, g)
 		}
 	}
 	return err

@@ -37,7 +37,7 @@ func (s *Service) Amend(tx *audit.Tx, id string, edit func(*Grant)) error {
 		return err
 	}
 	edit(g)
-	return s.save(tx, g)
+	return s.Save(tx, g)
 }
 
 // Reissue makes one more token for a live grant. tunnels lets it open plain ones.

@@ -64,6 +64,6 @@ func (s *Service) SetLimits(ctx context.Context, actor identity.Actor, id string
 			return err
 		}
 		e.GrantID, e.Detail = g.ID, map[string]any{"limits": g.Limits}
-		return s.save(tx, g)
+		return s.Save(tx, g)
 	})
 }

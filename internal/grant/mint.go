@@ -116,7 +116,7 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		}
 		e.GrantID, e.Credential, e.Context = g.ID, r.Credential, g.Context
 		e.Detail = map[string]any{"kind": g.Kind, "permits": g.Permits, "limits": g.Limits, "expiresAt": g.ExpiresAt}
-		return s.save(tx, g)
+		return s.Save(tx, g)
 	})
 }
 

@@ -91,7 +91,8 @@ func (s *Service) owned(ctx context.Context, q store.Querier, actor identity.Act
 	return g, err
 }
 
-func (s *Service) save(tx *audit.Tx, g *Grant) error {
+// Save stores a grant, in the caller's transaction.
+func (s *Service) Save(tx *audit.Tx, g *Grant) error {
 	sealed, err := s.keys.Seal(g, "grant", g.ID)
 	if err != nil {
 		return err
@@ -108,7 +109,7 @@ func (s *Service) save(tx *audit.Tx, g *Grant) error {
 
 // saveNew is save for a grant that may have to be put before its owner.
 func (s *Service) saveNew(tx *audit.Tx, g *Grant) error {
-	if err := s.save(tx, g); err != nil || g.Status != Pending {
+	if err := s.Save(tx, g); err != nil || g.Status != Pending {
 		return err
 	}
 	return s.OnPending(tx, g)
@@ -198,7 +199,7 @@ func (s *Service) Revoke(ctx context.Context, actor identity.Actor, id, tokenID 
 		if g.Status != Revoked {
 			g.Status, g.RevokedAt = Revoked, tx.Now.Truncate(time.Millisecond)
 		}
-		return s.save(tx, g)
+		return s.Save(tx, g)
 	})
 }
 

@@ -10,18 +10,18 @@ import (
 func (a *API) mountApps(mux *http.ServeMux) {
 	for status, routes := range map[int]map[string]route{
 		http.StatusCreated: {
-			"POST /api/apps":           taking(a.createApp),
+			"POST /api/apps":           creating(a.SignIn.CreateApp),
 			"POST /api/apps/{id}/keys": taking(a.createAppKey),
 		},
 		http.StatusOK: {
-			"GET /api/apps":                        a.listApps,
-			"GET /api/apps/{id}":                   a.getApp,
-			"PATCH /api/apps/{id}":                 taking(a.updateApp),
-			"DELETE /api/apps/{id}":                a.revokeApp,
+			"GET /api/apps":                        listing(a.SignIn.Apps),
+			"GET /api/apps/{id}":                   byID(a.SignIn.GetApp),
+			"PATCH /api/apps/{id}":                 changing(a.SignIn.UpdateApp),
+			"DELETE /api/apps/{id}":                byID(a.SignIn.RevokeApp),
 			"DELETE /api/apps/{id}/keys/{key}":     a.revokeAppKey,
 			"POST /api/apps/{id}/origins/{action}": taking(a.changeOrigin),
-			"GET /api/apps/{id}/usage":             a.appUsage,
-			"GET /api/pause":                       a.getPause,
+			"GET /api/apps/{id}/usage":             byID(a.SignIn.AppUsage),
+			"GET /api/pause":                       listing(a.SignIn.Switch),
 			"PUT /api/pause":                       taking(a.setPause),
 			"POST /api/signin-secret/rotate":       a.rotateSignInSecret,
 		},
@@ -39,21 +39,6 @@ func signInOff(*request) (any, error) {
 	return nil, fault.New(fault.NotFound, "sign-in is off on this broker").Try("start it with --signin single or --signin apps")
 }
 
-func (a *API) createApp(r *request, in signin.AppInput) (any, error) {
-	return a.SignIn.CreateApp(r.Context(), r.actor, in)
-}
-
-func (a *API) listApps(r *request) (any, error) { return a.SignIn.Apps(r.Context(), r.actor) }
-func (a *API) getApp(r *request) (any, error)   { return a.SignIn.GetApp(r.Context(), r.actor, r.id()) }
-
-func (a *API) updateApp(r *request, in signin.AppChange) (any, error) {
-	return a.SignIn.UpdateApp(r.Context(), r.actor, r.id(), in)
-}
-
-func (a *API) revokeApp(r *request) (any, error) {
-	return a.SignIn.RevokeApp(r.Context(), r.actor, r.id())
-}
-
 func (a *API) createAppKey(r *request, in struct {
 	Type signin.KeyKind `json:"type"`
 }) (any, error) {
@@ -69,12 +54,6 @@ func (a *API) changeOrigin(r *request, in struct {
 }) (any, error) {
 	return a.SignIn.ChangeOrigin(r.Context(), r.actor, r.id(), r.PathValue("action"), in.Origin)
 }
-
-func (a *API) appUsage(r *request) (any, error) {
-	return a.SignIn.AppUsage(r.Context(), r.actor, r.id())
-}
-
-func (a *API) getPause(r *request) (any, error) { return a.SignIn.Switch(r.Context(), r.actor) }
 
 func (a *API) setPause(r *request, in struct {
 	State signin.State `json:"state"`

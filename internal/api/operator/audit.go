@@ -62,5 +62,3 @@ func (a *API) pruneAudit(r *request, in struct {
 	n, err := a.Log.Prune(r.Context(), r.actor, before)
 	return Pruned{n}, err
 }
-
-func (a *API) findCall(r *request) (any, error) { return a.Log.Find(r.Context(), r.actor, r.id()) }

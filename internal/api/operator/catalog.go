@@ -33,10 +33,6 @@ func (a *API) updateCapability(r *request) (any, error) {
 	return a.Catalog.Update(r.Context(), r.actor, r.id(), func(c *catalog.Capability) error { return wire.Decode(patch, c) })
 }
 
-func (a *API) deleteCapability(r *request) (any, error) {
-	return Deleted{r.id(), true}, a.Catalog.Delete(r.Context(), r.actor, r.id())
-}
-
 func (a *API) listProviders(*request) (any, error) { return catalog.Providers(), nil }
 
 func (a *API) getProvider(r *request) (any, error) { return catalog.FindProvider(r.id()) }

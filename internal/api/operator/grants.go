@@ -80,10 +80,6 @@ func (a *API) attach(r *request, _ struct{}) (any, error) {
 	return nil, err
 }
 
-func (a *API) allow(r *request, in grant.Allowance) (any, error) {
-	return a.Grants.Allow(r.Context(), r.actor, r.id(), in)
-}
-
 func (a *API) refuse(r *request, _ struct{}) (any, error) {
 	return a.Grants.Refuse(r.Context(), r.actor, r.id())
 }

@@ -3,11 +3,8 @@ package operator
 
 import (
 	"bytes"
-	"crypto/sha256"
-	"crypto/subtle"
 	"net/http"
 	"strconv"
-	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
@@ -69,34 +66,34 @@ type route func(*request) (any, error)
 // Mount adds the routes.
 func (a *API) Mount(mux *http.ServeMux) {
 	for pattern, r := range map[string]route{
-		"POST /aivault/credentials":        taking(a.createCredential),
+		"POST /aivault/credentials":        creating(a.Vault.Create),
 		"POST /aivault/capabilities":       taking(a.createCapability),
 		"POST /aivault/tokens/proxy":       taking(a.mint),
-		"POST /aivault/secrets":            taking(a.createSecret),
-		"POST /api/users":                  taking(a.createUser),
-		"POST /api/users/{id}/tokens":      a.createUserToken,
+		"POST /aivault/secrets":            creating(a.Vault.CreateSecret),
+		"POST /api/users":                  creating(a.People.Create),
+		"POST /api/users/{id}/tokens":      byID(a.People.NewToken),
 		"POST /api/users/{id}/invitations": a.invite,
 		"POST /api/console-links":          a.consoleLink,
-		"POST /api/logins":                 taking(a.beginLogin),
+		"POST /api/logins":                 creating(a.Logins.Begin),
 	} {
 		mux.Handle(pattern, a.serve(http.StatusCreated, r))
 	}
 	for pattern, r := range map[string]route{
-		"GET /aivault/credentials":               a.listCredentials,
+		"GET /aivault/credentials":               listing(a.Vault.List),
 		"GET /aivault/credentials/{id}":          a.getCredential,
-		"PATCH /aivault/credentials/{id}":        taking(a.updateCredential),
-		"DELETE /aivault/credentials/{id}":       a.deleteCredential,
+		"PATCH /aivault/credentials/{id}":        changing(a.Vault.Update),
+		"DELETE /aivault/credentials/{id}":       deleting(a.Vault.Delete),
 		"POST /aivault/credentials/{id}/test":    taking(a.testCredential),
-		"POST /api/logins/{id}/finish":           taking(a.finishLogin),
-		"GET /aivault/secrets":                   a.listSecrets,
+		"POST /api/logins/{id}/finish":           changing(a.Logins.Finish),
+		"GET /aivault/secrets":                   listing(a.Vault.Secrets),
 		"GET /aivault/secrets/{id}":              a.getSecret,
-		"PATCH /aivault/secrets/{id}":            taking(a.updateSecret),
-		"DELETE /aivault/secrets/{id}":           a.revokeSecret,
+		"PATCH /aivault/secrets/{id}":            changing(a.Vault.UpdateSecret),
+		"DELETE /aivault/secrets/{id}":           byID(a.Vault.RevokeSecret),
 		"POST /aivault/secrets/{id}/rotate":      taking(a.rotateSecret),
 		"GET /aivault/capabilities":              a.listCapabilities,
 		"GET /aivault/capabilities/{id...}":      a.getCapability,
 		"PATCH /aivault/capabilities/{id...}":    a.updateCapability,
-		"DELETE /aivault/capabilities/{id...}":   a.deleteCapability,
+		"DELETE /aivault/capabilities/{id...}":   deleting(a.Catalog.Delete),
 		"GET /aivault/providers":                 a.listProviders,
 		"GET /aivault/providers/{id}":            a.getProvider,
 		"GET /api/grants":                        a.listGrants,
@@ -104,7 +101,7 @@ func (a *API) Mount(mux *http.ServeMux) {
 		"POST /api/grants/{id}/revoke":           taking(a.revoke),
 		"POST /api/grants/{id}/attach":           taking(a.attach),
 		"PATCH /api/grants/{id}":                 a.updateGrant,
-		"POST /api/access-requests/{id}/approve": taking(a.allow),
+		"POST /api/access-requests/{id}/approve": changing(a.Grants.Allow),
 		"POST /api/access-requests/{id}/deny":    taking(a.refuse),
 		"GET /api/usage":                         a.usage,
 		"GET /api/prices":                        a.listPrices,
@@ -113,11 +110,11 @@ func (a *API) Mount(mux *http.ServeMux) {
 		"GET /api/audit":                         a.exportAudit,
 		"GET /api/audit/verify":                  a.verifyAudit,
 		"POST /api/audit/prune":                  taking(a.pruneAudit),
-		"GET /api/calls/{id}":                    a.findCall,
-		"GET /api/users":                         a.listUsers,
-		"GET /api/users/{id}":                    a.getUser,
-		"PATCH /api/users/{id}":                  taking(a.updateUser),
-		"GET /api/users/{id}/tokens":             a.listUserTokens,
+		"GET /api/calls/{id}":                    byID(a.Log.Find),
+		"GET /api/users":                         listing(a.People.List),
+		"GET /api/users/{id}":                    byID(a.People.Get),
+		"PATCH /api/users/{id}":                  changing(a.People.Update),
+		"GET /api/users/{id}/tokens":             byID(a.People.Tokens),
 		"DELETE /api/users/{id}/tokens/{token}":  a.revokeUserToken,
 		"POST /api/signing-key/rotate":           taking(a.rotateSigningKey),
 		"GET /api/notifications":                 a.listNotifications,
@@ -147,37 +144,6 @@ func (a *API) serve(status int, handle route) http.HandlerFunc {
 			wire.JSON(w, status, answer)
 		}
 	}
-}
-
-func sameToken(a, b string) bool {
-	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
-	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
-}
-
-var crossOrigin = http.NewCrossOriginProtection()
-
-// Authenticate returns who holds the request's operator token or personal token. No cookie counts here.
-func (a *API) Authenticate(r *http.Request) (identity.Actor, error) {
-	if crossOrigin.Check(r) != nil {
-		return identity.Actor{}, fault.Policy("another site's page may not use the operator API").Try("call it from a program")
-	}
-	peer, token := wire.PeerOf(r.Context()), wire.Bearer(r)
-	if token != "" && (sameToken(token, a.Token) || peer.Socket && sameToken(token, a.FolderToken)) {
-		return identity.Actor{ID: identity.OperatorID, Local: peer.Local}, nil
-	}
-	if strings.HasPrefix(token, people.KeyPrefix) {
-		actor, err := a.People.Authenticate(r.Context(), people.Token, token)
-		if fault.Is(err, fault.TokenInvalid) {
-			a.Broker.CountBadToken()
-		}
-		return actor, err
-	}
-	if a.People.Directory != nil && a.People.Directory.Recognizes(token) {
-		return a.directoryActor(r, token)
-	}
-	a.Broker.CountBadToken()
-	return identity.Actor{}, fault.New(fault.TokenInvalid, "this route needs the operator token or a personal token; a proxy token only makes calls").
-		Try("send `Authorization: Bearer` with KEYVALET_OPERATOR_TOKEN, or else with the token in the data folder's operator.token")
 }
 
 func (r *request) id() string { return r.PathValue("id") }

@@ -2,29 +2,7 @@ package operator
 
 import (
 	"time"
-
-	"github.com/keyvalet/keyvalet/internal/people"
 )
-
-func (a *API) createUser(r *request, in people.Input) (any, error) {
-	return a.People.Create(r.Context(), r.actor, in)
-}
-
-func (a *API) listUsers(r *request) (any, error) { return a.People.List(r.Context(), r.actor) }
-
-func (a *API) getUser(r *request) (any, error) { return a.People.Get(r.Context(), r.actor, r.id()) }
-
-func (a *API) updateUser(r *request, in people.Input) (any, error) {
-	return a.People.Update(r.Context(), r.actor, r.id(), in)
-}
-
-func (a *API) createUserToken(r *request) (any, error) {
-	return a.People.NewToken(r.Context(), r.actor, r.id())
-}
-
-func (a *API) listUserTokens(r *request) (any, error) {
-	return a.People.Tokens(r.Context(), r.actor, r.id())
-}
 
 func (a *API) revokeUserToken(r *request) (any, error) {
 	return Deleted{r.PathValue("token"), true}, a.People.RevokeToken(r.Context(), r.actor, r.id(), r.PathValue("token"))

@@ -6,12 +6,12 @@ import (
 	"github.com/keyvalet/keyvalet/internal/identity"
 )
 
-// listing, reading, creating, changing and deleting make routes of the service methods of those shapes.
+// listing, byID, creating, changing and deleting make routes of the service methods of those shapes.
 func listing[R any](method func(context.Context, identity.Actor) (R, error)) route {
 	return func(r *request) (any, error) { return method(r.Context(), r.actor) }
 }
 
-func reading[R any](method func(context.Context, identity.Actor, string) (R, error)) route {
+func byID[R any](method func(context.Context, identity.Actor, string) (R, error)) route {
 	return func(r *request) (any, error) { return method(r.Context(), r.actor, r.id()) }
 }
 
