@@ -11,16 +11,15 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/seal"
 	"github.com/keyvalet/keyvalet/internal/store"
 )
 
-// A token is TokenPrefix and, in hex, random bytes and the start of their keyed hash. So a made-up token is
-// refused without a look-up. The end of the same hash is its id, the only part that is stored.
+// A token is TokenPrefix and, in hex, random bytes and their tag.
 const (
 	TokenPrefix = "avp_"
 	randomSize  = 20
-	tagSize     = 12
-	TokenLength = len(TokenPrefix) + 2*(randomSize+tagSize)
+	TokenLength = len(TokenPrefix) + 2*(randomSize+seal.TagSize)
 )
 
 var tokenPattern = regexp.MustCompile(`(?i:av[poui]_[0-9a-z]{20,})|authai_v1_[\w-]{20,}|\b[0-9a-f]{12}\.[0-9a-f]{40}|eyJ[\w-]+\.eyJ[\w-]+\.[\w-]+`)
@@ -67,9 +66,8 @@ func invalidToken(why string) *fault.Error {
 func (s *Service) issue(tx *audit.Tx, t token) (text, id string, err error) {
 	random := make([]byte, randomSize)
 	rand.Read(random)
-	sum := s.hasher.Sum(random)
-	id = hex.EncodeToString(sum[16:])
-	return TokenPrefix + hex.EncodeToString(random) + hex.EncodeToString(sum[:tagSize]), id, s.saveToken(tx, id, t)
+	tag, id := s.hasher.Tag(random)
+	return TokenPrefix + hex.EncodeToString(random) + hex.EncodeToString(tag), id, s.saveToken(tx, id, t)
 }
 
 func (s *Service) saveToken(tx *audit.Tx, id string, t token) error {
@@ -98,8 +96,8 @@ func (s *Service) Authenticate(ctx context.Context, text string) (Pass, error) {
 	}
 	if len(text) == TokenLength && strings.HasPrefix(text, TokenPrefix) && text == strings.ToLower(text) {
 		if raw, err := hex.DecodeString(text[len(TokenPrefix):]); err == nil {
-			if sum := s.hasher.Sum(raw[:randomSize]); hmac.Equal(sum[:tagSize], raw[randomSize:]) {
-				return s.Check(ctx, hex.EncodeToString(sum[16:]))
+			if tag, id := s.hasher.Tag(raw[:randomSize]); hmac.Equal(tag, raw[randomSize:]) {
+				return s.Check(ctx, id)
 			}
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/audit"
 	"github.com/keyvalet/keyvalet/internal/fault"
 	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/seal"
 	"github.com/keyvalet/keyvalet/internal/store"
 )
 
@@ -25,7 +26,7 @@ const (
 	Invitation Kind = "invitation"
 )
 
-// KeyPrefix begins every key. Random bytes and a tag follow, so a made-up one costs no look-up.
+// KeyPrefix begins every key. Random text and its tag follow.
 const KeyPrefix = "avu_"
 
 var lifetimes = map[Kind]time.Duration{Token: 366 * 24 * time.Hour, Session: 12 * time.Hour, Link: 2 * time.Minute, Invitation: 7 * 24 * time.Hour}
@@ -49,9 +50,9 @@ type NewKey struct {
 	Text string `json:"token"`
 }
 
-func (s *Service) digest(kind Kind, random string) (tag, id string) {
-	sum := hex.EncodeToString(s.hasher.Sum([]byte(random + string(kind))))
-	return sum[:24], sum[32:]
+func (s *Service) keyFrom(kind Kind, random string) (text, id string) {
+	tag, id := s.hasher.Tag([]byte(random + string(kind)))
+	return KeyPrefix + random + hex.EncodeToString(tag), id
 }
 
 func (s *Service) issue(tx *audit.Tx, e *audit.Entry, k Key) (NewKey, error) {
@@ -60,8 +61,7 @@ func (s *Service) issue(tx *audit.Tx, e *audit.Entry, k Key) (NewKey, error) {
 	} else if err != nil {
 		return NewKey{}, err
 	}
-	random := strings.ToLower(rand.Text())
-	tag, id := s.digest(k.Kind, random)
+	text, id := s.keyFrom(k.Kind, strings.ToLower(rand.Text()))
 	k.ID, k.CreatedAt = id, tx.Now.Truncate(time.Millisecond)
 	k.ExpiresAt = k.CreatedAt.Add(lifetimes[k.Kind])
 	sealed, err := s.keys.Seal(k, "user key", id, k.UserID)
@@ -70,7 +70,7 @@ func (s *Service) issue(tx *audit.Tx, e *audit.Entry, k Key) (NewKey, error) {
 	}
 	e.Detail = map[string]any{"userId": k.UserID, "keyId": id}
 	err = tx.Exec(`INSERT INTO user_keys (id, user_id, sealed, ends_at) VALUES ($1, $2, $3, $4)`, id, k.UserID, sealed, k.ExpiresAt.UnixMilli())
-	return NewKey{k, KeyPrefix + random + tag}, err
+	return NewKey{k, text}, err
 }
 
 func (s *Service) liveKeys(ctx context.Context, q store.Querier, kind Kind, where, value string) ([]Key, error) {
@@ -89,8 +89,8 @@ func (s *Service) liveKeys(ctx context.Context, q store.Querier, kind Kind, wher
 }
 
 func (s *Service) find(ctx context.Context, q store.Querier, kind Kind, text string) (Key, identity.Actor, error) {
-	if rest, ok := strings.CutPrefix(text, KeyPrefix); ok && len(rest) > 24 {
-		if tag, id := s.digest(kind, rest[:len(rest)-24]); hmac.Equal([]byte(tag), []byte(rest[len(rest)-24:])) {
+	if rest, ok := strings.CutPrefix(text, KeyPrefix); ok && len(rest) > 2*seal.TagSize {
+		if want, id := s.keyFrom(kind, rest[:len(rest)-2*seal.TagSize]); hmac.Equal([]byte(want), []byte(text)) {
 			found, err := s.liveKeys(ctx, q, kind, "id", id)
 			if err != nil {
 				return Key{}, identity.Actor{}, err

@@ -12,6 +12,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"hash"
@@ -121,6 +122,16 @@ func (h *Hasher) Sum(parts ...[]byte) []byte {
 		mac.Write(p)
 	}
 	return mac.Sum(nil)
+}
+
+// TagSize is the length of a tag in bytes.
+const TagSize = 12
+
+// Tag returns what follows the random part of a token or key, so that a made-up one is refused without
+// a look-up, and its id, the only part that is stored. They are separate parts of one Sum.
+func (h *Hasher) Tag(parts ...[]byte) (tag []byte, id string) {
+	sum := h.Sum(parts...)
+	return sum[:TagSize], hex.EncodeToString(sum[16:])
 }
 
 // Lock encrypts under a key of 32 bytes that the broker does not keep.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/hmac"
 	"encoding/base64"
-	"encoding/hex"
 	"slices"
 	"strings"
 	"time"
@@ -24,7 +23,7 @@ const (
 	PublishableKey KeyKind = "publishable"
 )
 
-// A key's 32 bytes are random ones and the start of their keyed hash, so a made-up key costs no look-up.
+// A key's 32 bytes are random ones and their tag.
 const (
 	keyRandomSize = 20
 	maxKeysOfKind = 3
@@ -48,8 +47,8 @@ type Key struct {
 }
 
 func (s *Service) keyFrom(kind KeyKind, random []byte) (text, id string) {
-	sum := s.hasher.Sum(random, []byte(kind))
-	return keyPrefixes[kind] + base64.RawURLEncoding.EncodeToString(slices.Concat(random, sum[:keySize-keyRandomSize])), hex.EncodeToString(sum[16:])
+	tag, id := s.hasher.Tag(random, []byte(kind))
+	return keyPrefixes[kind] + base64.RawURLEncoding.EncodeToString(slices.Concat(random, tag)), id
 }
 
 func (s *Service) keyID(kind KeyKind, text string) (id string, genuine bool) {
