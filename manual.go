@@ -5,5 +5,5 @@ import "embed"
 
 // Manual is the README, the pages in docs/, and the files that they link to.
 //
-//go:embed README.md LICENSE docs schemas/*.json examples
+//go:embed README.md SECURITY.md CONTRIBUTING.md LICENSE docs schemas/*.json examples
 var Manual embed.FS

@@ -57,7 +57,7 @@ func Root() *cobra.Command { return (&cli{}).root() }
 
 func (c *cli) root() *cobra.Command {
 	root := group("keyvalet", "Keep API keys, and give programs narrow, short-lived grants instead",
-		c.serveCommand(), c.statusCommand(), c.stopCommand(), c.doctorCommand(), versionCommand(),
+		demoCommand(), c.serveCommand(), c.statusCommand(), c.stopCommand(), c.doctorCommand(), versionCommand(),
 		c.credentialCommand(), c.capabilityCommand(), c.providerCommand(), c.secretCommand(),
 		c.tokenCommand(), c.grantCommand(), c.runCommand(), c.callCommand(), c.mcpCommand(),
 		c.userCommand(), c.accessCommand(), c.appCommand(), c.pauseCommand(), c.consoleCommand(), c.usageCommand(), c.priceCommand(), c.whyCommand(), c.auditCommand(), c.keyCommand(), c.backupCommand(), c.restoreCommand())
