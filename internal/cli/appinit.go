@@ -37,7 +37,8 @@ func (c *cli) appInit() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if old != nil && !force {
+		// An empty one, as in a copy of .env.example, is there to be filled.
+		if !force && slices.ContainsFunc(old, func(e dotenv.Entry) bool { return e.Value != "" }) {
 			return fmt.Errorf("%s already has %s; add --force to register a new app and replace it", out, secretVariable)
 		}
 		if dir, err := os.Getwd(); err == nil && in.Name == "" {
