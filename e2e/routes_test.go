@@ -28,7 +28,7 @@ const (
 // routeRows says who gets in, as letIn tells it. A user's id is a bystander's, a record's is of one that all but builders
 // may see, and other ids are of nothing. Routes that end a caller come last.
 var routeRows = []struct{ who, routes string }{
-	{byAnyone, `/, GET /{$}, GET /healthz, GET /readyz, GET /health, GET /ca.pem, GET /.well-known/jwks.json,
+	{byAnyone, `/, GET /{$}, GET /healthz, GET /readyz, GET /health, GET /openapi.json, GET /ca.pem, GET /.well-known/jwks.json,
 		GET /docs, GET /docs/{$}, GET /docs/{name}, GET /docs/files/, GET /console/static/{file},
 		GET /login, GET /invite, GET /login/link, GET /login/passkey.js, GET /login/{provider}, GET /login/{provider}/callback,
 		POST /login/passkey/options, POST /login/passkey, POST /login/passkey/register,

@@ -11,6 +11,7 @@ import (
 	consentapi "github.com/keyvalet/keyvalet/internal/api/consent"
 	"github.com/keyvalet/keyvalet/internal/api/console"
 	"github.com/keyvalet/keyvalet/internal/api/mcp"
+	"github.com/keyvalet/keyvalet/internal/api/openapi"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	signinapi "github.com/keyvalet/keyvalet/internal/api/signin"
@@ -75,7 +76,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	}
 	plane := func(name string) (p api.Plane) {
 		asking := &consentapi.API{Consent: a.consent, LinkURL: links.String()}
-		p.Routes = []api.Routes{pages.MountFiles, asking.Mount}
+		p.Routes = []api.Routes{pages.MountFiles, openapi.Mount, asking.Mount}
 		if name != planeControl {
 			p.Proxies, p.Routes = true, append(append(p.Routes, asking.MountForApps), data...)
 		}
