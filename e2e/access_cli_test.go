@@ -64,6 +64,7 @@ func TestAccessFromTheCommandLine(t *testing.T) {
 	contains(t, ada("records"), "rotate it")
 	ada("record", "update", "Staging database", "--secret", "a new one")
 	lacks(t, ada("records"), "rotate it")
+	equal(t, "both listings", ada("record", "list"), ada("records"))
 	ada("authority", "revoke", "Staging database", authority)
 	contains(t, ada("authority", "list", "Staging database"), authority, " no")
 	ada("record", "delete", "Staging database")

@@ -101,7 +101,7 @@ func TestHeldCallAllowedForATime(t *testing.T) {
 func TestHeldCallsOfAnotherAccountStayHeld(t *testing.T) {
 	b, token, _ := holdingBroker(t)
 	b.store("work", "openai", openAIKey+"-work")
-	b.cli("grant", "approve", b.holdUpload(token, "1").id, "--ttl", "1h")
+	b.cli("grant", "approve", b.holdUpload(token, "1").id, "--ttl", "1d")
 	other := b.hold(b.request("GET", "/v/work/v1/files", token, nil))
 	b.cli("grant", "approve", other.id)
 	other.answer().wantStatus(200)

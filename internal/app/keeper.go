@@ -28,7 +28,7 @@ var commanderVariables = []string{"PATH", "HOME", "LANG", "PYTHONPATH", "REQUEST
 func (s *KeeperSettings) declare(f *pflag.FlagSet) {
 	f.StringVar(&s.Config, "keeper-config", "", "Keeper Commander's configuration `FILE`, which turns Keeper on; reads use the operator secret keeper-config")
 	f.StringVar(&s.Commander, "keeper-commander", "python3 -m keepercommander", "`COMMAND` that runs Keeper Commander; no shell reads it")
-	f.DurationVar(&s.Timeout, "keeper-timeout", 2*time.Minute, "how long one read from Keeper, or one run of Commander, may take")
+	DurationVar(f, &s.Timeout, "keeper-timeout", 2*time.Minute, "how long one read from Keeper, or one run of Commander, may take")
 }
 
 // parseKeeper makes paths absolute, since Commander runs in an empty folder.

@@ -84,12 +84,12 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	s.Keeper.declare(f)
 	s.Notify.declare(f)
 	f.IntVar(&s.AuditRetention, "audit-retention", 13, "months for which audit entries are kept; 0 is for ever, and the default without --signin apps")
-	f.DurationVar(&s.UpstreamTimeout, "upstream-timeout", 15*time.Minute, "how long a call may pass with no byte moving")
-	f.DurationVar(&s.ConnectTimeout, "connect-timeout", 10*time.Second, "how long connecting to an upstream may take")
-	f.DurationVar(&s.ClientTimeout, "client-timeout", time.Minute, "how long a client may stall while it sends or receives")
-	f.DurationVar(&s.ShutdownTimeout, "shutdown-timeout", 30*time.Second, "how long calls under way may take to finish at a stop")
-	f.DurationVar(&s.AskTimeout, "ask-timeout", 5*time.Minute, "how long a call under --ask waits for its owner")
-	f.DurationVar(&s.OnDemand, "on-demand", 0, "exit after this long with no request and no live grant")
+	DurationVar(f, &s.UpstreamTimeout, "upstream-timeout", 15*time.Minute, "how long a call may pass with no byte moving")
+	DurationVar(f, &s.ConnectTimeout, "connect-timeout", 10*time.Second, "how long connecting to an upstream may take")
+	DurationVar(f, &s.ClientTimeout, "client-timeout", time.Minute, "how long a client may stall while it sends or receives")
+	DurationVar(f, &s.ShutdownTimeout, "shutdown-timeout", 30*time.Second, "how long calls under way may take to finish at a stop")
+	DurationVar(f, &s.AskTimeout, "ask-timeout", 5*time.Minute, "how long a call under --ask waits for its owner")
+	DurationVar(f, &s.OnDemand, "on-demand", 0, "exit after this long with no request and no live grant")
 	s.flags = f
 	return f
 }
@@ -199,8 +199,8 @@ func accepts(f *pflag.Flag) string {
 		return "true or false"
 	case "int", "int64":
 		return "a whole number"
-	case "duration":
-		return `a duration such as "30s" or "10m"`
+	case "DURATION":
+		return `a duration such as "30s", "10m" or "14d"`
 	}
 	form, _ := pflag.UnquoteUsage(f)
 	return "one " + form

@@ -36,13 +36,13 @@ var signInSecrets = []string{"AUTH_AI_JWT_SECRET", "AUTH_AI_IDENTITY_SECRET", "A
 func (s *SignInSettings) declare(f *pflag.FlagSet) {
 	f.StringVar(&s.Mode, "signin", "off", "`MODE` of the sign-in relay: off, single (one app) or apps (registered ones)")
 	f.StringVar(&s.Name, "signin-name", "", "`NAME` of the one app, for the consent page")
-	f.DurationVar(&s.Lifetime, "signin-lifetime", 14*24*time.Hour, "how long a sign-in lasts")
+	DurationVar(f, &s.Lifetime, "signin-lifetime", 14*day, "how long a sign-in lasts")
 	f.StringSliceVar(&s.Clients, "signin-client", nil, "`PROVIDER=ID` of your OAuth client at openai, xai or github, for its device flow")
 	f.StringSliceVar(&s.Scopes, "signin-scope", nil, "`PROVIDER=SCOPE` to ask for in that flow")
 	f.StringSliceVar(&s.Headers, "signin-header", nil, "`PROVIDER=NAME:VALUE` of a header to send to that vendor")
 	f.IntVar(&s.UserRate, "signin-user-rate", 60, "most calls a minute by one user; 0 is no limit, and the default for single")
-	f.IntVar(&s.AddressRate, "signin-address-rate", 600, "most calls a minute to one app from one address; 0 as above")
-	f.Int64Var(&s.DailyCap, "signin-daily-cap", 5000, "most calls in a UTC day, with new sign-ins paused at 80%; 0 as above")
+	f.IntVar(&s.AddressRate, "signin-address-rate", 600, "most calls a minute to one app from one address; 0 is no limit, and the default for single")
+	f.Int64Var(&s.DailyCap, "signin-daily-cap", 5000, "most calls in a UTC day, with new sign-ins paused at 80%; 0 is no limit, and the default for single")
 	f.BoolVar(&s.BuilderSignUp, "builder-signup", false, "let anyone with a GitHub account join as a builder of apps")
 	f.StringVar(&s.DNSServer, "dns-server", "", "`HOST:PORT` to ask for origins' TXT records (default the system's)")
 }
@@ -54,7 +54,7 @@ func (c *config) parseSignIn() {
 	if s.Mode == "off" {
 		return
 	}
-	c.require(s.Lifetime >= time.Second && s.Lifetime <= signin.MaxLifetime, "signin-lifetime", "it takes from 1s to 366 days, like 336h")
+	c.require(s.Lifetime >= time.Second && s.Lifetime <= signin.MaxLifetime, "signin-lifetime", "it takes from 1s to 366 days, like 14d")
 	c.require(s.UserRate >= 0 && s.AddressRate >= 0 && s.DailyCap >= 0, "signin-user-rate, signin-address-rate, signin-daily-cap", "they take a number from 0 up")
 	_, _, err := net.SplitHostPort(s.DNSServer)
 	c.require(s.DNSServer == "" || err == nil, "dns-server", "it takes HOST:PORT, like 127.0.0.1:53")
@@ -97,7 +97,9 @@ func (c *config) hexSecret(name string) []byte {
 func (c *config) parseVendors() {
 	c.vendors = map[string]*device.Client{}
 	for provider, variable := range map[string]string{"openai": "AUTH_AI_OPENAI_CODEX_CLIENT_ID", "xai": "AUTH_AI_XAI_CLIENT_ID", "github": "AUTH_AI_GITHUB_CLIENT_ID"} {
-		c.vendors[provider] = &device.Client{ID: os.Getenv(variable), Header: http.Header{}}
+		id, err := Secret(variable)
+		c.check(variable, err)
+		c.vendors[provider] = &device.Client{ID: id, Header: http.Header{}}
 	}
 	if name := cmp.Or(os.Getenv("AUTH_AI_ORIGINATOR"), os.Getenv("AUTH_AI_CLOUD_ORIGINATOR")); name != "" {
 		c.vendors["openai"].Header.Set("Originator", name)

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/access"
+	"github.com/keyvalet/keyvalet/internal/app"
 )
 
 const (
@@ -19,9 +20,6 @@ const (
 )
 
 func (c *cli) accessCommand() *cobra.Command {
-	records := command("records", "List the records that you may see", "keyvalet access records", func(cmd *cobra.Command, _ []string) error {
-		return show(c, cmd, http.MethodGet, recordsPath, nil, listRecords)
-	})
 	all := command("list [WHICH]", "List requests: "+joined(access.Listings), "keyvalet access list waiting", func(cmd *cobra.Command, args []string) error {
 		return show(c, cmd, http.MethodGet, requestsPath+"?view="+url.QueryEscape(cmp.Or(strings.Join(args, ""), "open")), nil, func(views []access.View) {
 			list(views, "ID STATUS RECORD REQUESTER LEFT", "No such requests.", func(v access.View) []string {
@@ -48,11 +46,17 @@ func (c *cli) accessCommand() *cobra.Command {
 		})
 	})
 	return group("access", "Ask for a colleague's secret, approve, and govern who may",
-		c.withJSON(records), c.accessAsk("request RECORD", "Ask for a record, by name or id"), c.withJSON(all), c.withJSON(one),
+		c.recordList("records", "keyvalet access records"), c.accessAsk("request RECORD", "Ask for a record, by name or id"), c.withJSON(all), c.withJSON(one),
 		c.accessAnswer("approve", "Approve a request or renewal"), c.accessAnswer("deny", "Refuse a request or renewal"),
 		c.accessIssue(), c.accessAsk("renew ID", "Ask for more time"), c.accessAnswer("release", "End your request or lease now"),
 		c.accessAnswer("revoke", "End someone's lease, as an admin"), c.withJSON(trace), c.withJSON(replay), c.accessProbe(), c.accessFactor(),
 		c.folderCommand(), c.recordCommand(), c.authorityCommand(), c.policyCommand())
+}
+
+func (c *cli) recordList(use, example string) *cobra.Command {
+	return c.withJSON(command(use, "List the records that you may see", example, func(cmd *cobra.Command, _ []string) error {
+		return show(c, cmd, http.MethodGet, recordsPath, nil, listRecords)
+	}))
 }
 
 func listRecords(records []access.Listed) {
@@ -116,7 +120,7 @@ func (c *cli) accessAsk(use, short string) *cobra.Command {
 		return show(c, cmd, http.MethodPost, path, in, printRequest)
 	})
 	cmd.Flags().StringVar(&in.Justification, "reason", "", "`TEXT` that says why you need it")
-	cmd.Flags().Var(lifetime{&duration}, "for", "for how long (default: 1h, or for a renewal as long as at first)")
+	app.DurationVar(cmd.Flags(), &duration, "for", 0, "for how long (default: 1h, or for a renewal as long as at first)")
 	return c.withJSON(cmd)
 }
 
@@ -138,6 +142,6 @@ func (c *cli) accessProbe() *cobra.Command {
 		}
 		return show(c, cmd, http.MethodPost, "/api/access/probe", access.ProbeInput{User: args[0], RecordID: id, DurationMinutes: int(duration / time.Minute)}, printDecision)
 	})
-	cmd.Flags().Var(lifetime{&duration}, "for", "for how long (default: 1h)")
+	app.DurationVar(cmd.Flags(), &duration, "for", 0, "for how long (default: 1h)")
 	return c.withJSON(cmd)
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/keyvalet/keyvalet/internal/app"
 	"github.com/keyvalet/keyvalet/internal/consent"
 	"github.com/keyvalet/keyvalet/internal/grant"
 	"github.com/keyvalet/keyvalet/internal/money"
@@ -56,7 +57,7 @@ func (c *cli) grantApprove() *cobra.Command {
 	})
 	flags := cmd.Flags()
 	flags.StringVar(&a.Credential, "credential", "", "`ID` of the credential to use, if you have several")
-	flags.DurationVar(&ttl, "ttl", consent.DefaultLifetime, "the grant's lifetime")
+	app.DurationVar(flags, &ttl, "ttl", consent.DefaultLifetime, "the grant's lifetime")
 	flags.BoolVar(&once, "once", false, "allow only the call that is held (the default for one)")
 	flags.Var(dollars{&budget}, "budget", "the most that it may spend, in whole cents")
 	flags.Var(optional(&a.MaxRequests), "max-requests", "the most calls that it may make")

@@ -9,27 +9,18 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
+	"github.com/keyvalet/keyvalet/internal/app"
 	"github.com/keyvalet/keyvalet/internal/audit"
 )
 
 func (c *cli) auditCommand() *cobra.Command {
 	return group("audit", "Read, check and trim the record of calls and changes", c.auditTail(), c.auditExport(), c.auditVerify(), c.auditPrune())
-}
-
-// parseDuration also takes whole days, like 30d.
-func parseDuration(text string) (time.Duration, error) {
-	if number, ok := strings.CutSuffix(text, "d"); ok {
-		days, err := strconv.ParseUint(number, 10, 16)
-		return time.Duration(days) * 24 * time.Hour, err
-	}
-	return time.ParseDuration(text)
 }
 
 // moment is a flag that takes a time, a UTC date, or an age.
@@ -43,7 +34,7 @@ func (m *moment) Set(text string) error {
 	if err != nil {
 		t, err = time.Parse(time.DateOnly, text)
 	}
-	age, ageErr := parseDuration(text)
+	age, ageErr := app.ParseDuration(text)
 	if ageErr == nil && age >= 0 {
 		t, err = time.Now().Add(-age), nil
 	}

@@ -85,7 +85,8 @@ func (c *cli) folderSave(verb, short string) *cobra.Command {
 
 func (c *cli) recordCommand() *cobra.Command {
 	return group("record", "Manage what can be borrowed", c.recordSave("create", "Add a secret, one of your credentials, or a Keeper record"),
-		c.recordSave("update", "Change a record; a new secret clears its flag for rotation"), c.deleteNamed("record", recordsPath, "Delete a record and end its leases"))
+		c.recordSave("update", "Change a record; a new secret clears its flag for rotation"), c.recordList("list", "keyvalet access record list"),
+		c.deleteNamed("record", recordsPath, "Delete a record and end its leases"))
 }
 
 func (c *cli) recordSave(verb, short string) *cobra.Command {

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"errors"
 	"net/http"
 	"os"
 	"time"
@@ -9,23 +8,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
+	"github.com/keyvalet/keyvalet/internal/app"
 	"github.com/keyvalet/keyvalet/internal/grant"
 )
 
 const mintPath = "/aivault/tokens/proxy"
-
-// lifetime is a flag that takes a duration.
-type lifetime struct{ target *time.Duration }
-
-func (lifetime) Type() string   { return "DURATION" }
-func (lifetime) String() string { return "" }
-
-func (l lifetime) Set(text string) (err error) {
-	if *l.target, err = parseDuration(text); err != nil {
-		return errors.New("it takes a duration, like 30m, 8h or 30d")
-	}
-	return nil
-}
 
 // mintFlags are shared by `token mint` and `run`.
 type mintFlags struct {
@@ -46,7 +33,7 @@ func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string, insteadO
 	flags.SortFlags = false
 	flags.StringSliceVarP(&f.request.Capabilities, "capability", "c", nil, "`SCOPE`s to grant: a capability (openai/chat), a provider (openai) or a credential")
 	flags.StringSliceVar(&f.request.Ask, "ask", nil, "`SCOPE`s whose every call waits until you allow it, in the console or with `grant approve`")
-	flags.Var(lifetime{&f.ttl}, "ttl", "the token's lifetime, like 30m, 8h or 30d (default: "+defaultLifetime+")")
+	app.DurationVar(flags, &f.ttl, "ttl", 0, "the token's lifetime, like 30m, 8h or 30d (default: "+defaultLifetime+")")
 	limitFlags(cmd, &f.request.Limits)
 	f.declareAccount(cmd)
 	flags.StringToStringVar(&f.request.Context, "context", nil, "`KEY=VALUE` to put in each call's record")
