@@ -53,7 +53,11 @@ func (f *secretFlags) read(cmd *cobra.Command, help string) (json.RawMessage, er
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the secret: %w", err)
 	}
-	return json.Marshal(textfile.Value(text))
+	value := textfile.Value(text)
+	if value != strings.TrimSpace(text) { // a password may really have them
+		note("Taken without the quotes around it. To keep them, put quotes of the other kind around those.")
+	}
+	return json.Marshal(value)
 }
 
 // promptHidden reads a line without echo, or as many as a pasted JSON object has. It leaves the terminal usable after Ctrl-C.
