@@ -57,7 +57,7 @@ func (e endpoint) requests(t target) func() []byte {
 		return func() []byte { return same }
 	}
 	return func() []byte {
-		c := e.callers[rand.IntN(len(e.callers))] //nolint:gosec // it only spreads the load
+		c := e.callers[rand.IntN(len(e.callers))]
 		return write(endpoint{address: e.address, token: c.token}, "/v/"+c.credential+t.path)
 	}
 }

@@ -81,7 +81,7 @@ func (c *documentChecker) RoundTrip(r *http.Request) (*http.Response, error) {
 	if err := c.checkAnswer(resp, response); err != nil {
 		c.t.Errorf("the answer %d to %s: %v", resp.StatusCode, name, err)
 	}
-	if schema := append(operation, "requestBody", "content", "application/json", "schema"); resp.StatusCode < 300 && r.GetBody != nil && c.at(schema...) != nil {
+	if schema := slices.Concat(operation, []string{"requestBody", "content", "application/json", "schema"}); resp.StatusCode < 300 && r.GetBody != nil && c.at(schema...) != nil {
 		if err := c.fits(must(io.ReadAll(must(r.GetBody()))), schema...); err != nil {
 			c.t.Errorf("the request that %s took: %v", name, err)
 		}
@@ -101,7 +101,7 @@ func (c *documentChecker) checkAnswer(resp *http.Response, response []string) er
 	case content[kind] == nil && content[family+"/*"] == nil && content["*/*"] == nil:
 		return fmt.Errorf("its type %q is not in the document", kind)
 	}
-	schema := append(response, "content", kind, "schema")
+	schema := slices.Concat(response, []string{"content", kind, "schema"})
 	if c.at(schema...) == nil {
 		return nil
 	}

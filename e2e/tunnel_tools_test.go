@@ -45,17 +45,18 @@ func TestRunKeepsProxyExceptionsAndCleansUp(t *testing.T) {
 // Each tool calls an intercepted host, and one that only the user's own root vouches for.
 func TestToolsUnderRunReachTheProviderAndKeepTheirTrust(t *testing.T) {
 	t.Parallel()
-	node := "node from e2e/testdata/node"
-	if found, _ := filepath.Glob("testdata/node/node_modules/*/bin/node"); found != nil {
-		node = must(filepath.Abs(found[0]))
-	}
+	const fetch = ` 'fetch(process.argv.at(-1)).then(r => r.text()).then(t => process.stdout.write(t))' "$url"`
 	for _, c := range []struct{ tool, variable, command string }{
 		{"curl", "CURL_CA_BUNDLE", `curl -fsS --http2 "$url"`},
 		{"curl", "SSL_CERT_DIR", `curl -fsS --http1.1 "$url"`},
 		{"python3", "SSL_CERT_FILE", `python3 -c 'import sys, urllib.request as r; sys.stdout.buffer.write(r.urlopen(sys.argv[1]).read())' "$url"`},
-		{node, "NODE_EXTRA_CA_CERTS", node + ` -e 'fetch(process.argv[1]).then(r => r.text()).then(t => process.stdout.write(t))' "$url"`},
+		{"node", "NODE_EXTRA_CA_CERTS", "node -e" + fetch},
+		{"deno", "DENO_CERT", "DENO_NO_UPDATE_CHECK=1 deno eval" + fetch},
 	} {
 		t.Run(c.variable, func(t *testing.T) {
+			if c.tool == "node" && exec.Command("node", "--use-env-proxy", "-e", "").Run() != nil {
+				storetest.Missing(t, "a Node that reads proxy variables (22.21, or 24.5 and later)")
+			}
 			b := startWithOpenAI(t).needs(c.tool)
 			root := b.write("roots/own.pem", certPEM(ca.Certificate))
 			if c.variable == "SSL_CERT_DIR" {

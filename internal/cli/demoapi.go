@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	sampleKey   = "sk-demo-made-up-0123456789abcdef" //nolint:gosec // it opens only the sample API
+	sampleKey   = "sk-demo-made-up-0123456789abcdef"
 	sampleModel = "gpt-4o"
 	// sampleTokens is the length that the sample API claims for each reply: about a cent's worth.
 	sampleTokens = 1000

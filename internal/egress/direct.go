@@ -130,7 +130,7 @@ func (d *directConn) exchange(r *http.Request, pool *pool) (resp *http.Response,
 	}
 	repeatable, d.left = err != nil, MaxAnswerHeaderBytes
 	for err == nil && (resp == nil || resp.StatusCode < http.StatusOK && resp.StatusCode != http.StatusSwitchingProtocols) {
-		resp, err = http.ReadResponse(d.in, r) //nolint:bodyclose // closing it would read it to its end; the connection is closed instead
+		resp, err = http.ReadResponse(d.in, r) // closing its body would read it to its end; the connection is closed instead
 		repeatable = d.left == MaxAnswerHeaderBytes && (r.Method == http.MethodGet || r.Method == http.MethodHead || r.Method == http.MethodOptions)
 	}
 	if err != nil {

@@ -21,7 +21,7 @@ func FuzzScrub(f *testing.F) {
 		shown := forms[int(form)%len(forms)]
 		m, text := Secrets([]string{secret}), before+shown+after
 		whole := m.String(text)
-		if len(whole) != len(text) || strings.Trim(whole[len(before):][:len(shown)], Mark+"*") != "" {
+		if len(whole) != len(text) || strings.ContainsFunc(whole[len(before):][:len(shown)], func(r rune) bool { return !strings.ContainsRune(Mark+"*", r) }) {
 			t.Fatalf("%q becomes %q", text, whole)
 		}
 		var parts pieces
