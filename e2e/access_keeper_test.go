@@ -112,9 +112,7 @@ func (k keeperSite) claim(request string) object {
 // wantNothingKept looks for every link that Keeper made, and for its secrets, in all that the broker wrote.
 func (k keeperSite) wantNothingKept() {
 	kept := k.log() + k.operate("GET", "/api/audit", nil).body + k.operate("GET", "/api/records", nil).body + k.ann.want(200, "GET /api/requests", nil).body
-	for _, file := range must(filepath.Glob(filepath.Join(k.dir, "keyvalet.db*"))) {
-		kept += string(must(os.ReadFile(file)))
-	}
+	kept += k.databaseBytes()
 	for _, secret := range append(k.vault.State().Links, keepertest.Password) {
 		if _, key, _ := strings.Cut(secret, "#"); strings.Contains(kept, cmp.Or(key, secret)) {
 			k.t.Errorf("the broker kept %s", secret)

@@ -3,7 +3,6 @@ package e2e
 import (
 	"crypto/sha256"
 	"fmt"
-	"os"
 	"path"
 	"path/filepath"
 	"slices"
@@ -100,9 +99,7 @@ func TestAccessAShareOpensOnce(t *testing.T) {
 		equal(t, "the flag after rotating", rotation(), "")
 
 		kept := ended + b.log() + b.operate("GET", "/api/audit", nil).body + l.ann.want(200, "GET "+request+"/trace", nil).body + l.ann.want(200, "GET /api/notifications", nil).body
-		for _, file := range must(filepath.Glob(filepath.Join(b.dir, "keyvalet.db*"))) {
-			kept += string(must(os.ReadFile(file)))
-		}
+		kept += b.databaseBytes()
 		for _, private := range []string{key, otherKey, routerPassword, fmt.Sprint(claimed["issuanceToken"])} {
 			equal(t, private+" was kept", strings.Contains(kept, private), false)
 		}

@@ -106,6 +106,15 @@ func (b *broker) signal(sig syscall.Signal) {
 func (b *broker) stop() { b.signal(syscall.SIGTERM) }
 func (b *broker) kill() { b.signal(syscall.SIGKILL) }
 
+// databaseBytes returns SQLite's files as they are on the disk, the write-ahead log included.
+func (b *broker) databaseBytes() string {
+	var all strings.Builder
+	for _, file := range must(filepath.Glob(filepath.Join(b.dir, "keyvalet.db*"))) {
+		all.Write(must(os.ReadFile(file)))
+	}
+	return all.String()
+}
+
 func (b *broker) log() string {
 	text, _ := os.ReadFile(filepath.Join(b.home, "serve.log"))
 	return string(text)

@@ -55,12 +55,14 @@ func TestAnUpstreamCannotWriteTheKeyIntoTheLog(t *testing.T) {
 	b := newBroker(t, newUpstream(t, onlyHTTP1)).start()
 	token := b.custom("api", bearer, openAIKey)
 	b.up.handle(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
 		conn, _, _ := http.NewResponseController(w).Hijack()
 		defer conn.Close()
 		fmt.Fprintf(conn, "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n%s", r.Header.Get("Authorization"))
 		_, _ = io.Copy(io.Discard, conn)
 	})
 	b.do("GET", "/v/api/", token, nil).wantStatus(200)
+	b.do("POST", "/v/api/", token, strings.Repeat("x", 64<<10)).wantStatus(200) // too large to go around http.Transport, which logs
 	eventually(t, "the stray bytes are logged", func() bool { return strings.Contains(b.log(), "Unsolicited") })
 	lacks(t, b.log(), openAIKey)
 }

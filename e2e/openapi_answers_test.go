@@ -53,10 +53,11 @@ func (c *documentChecker) at(steps ...string) object {
 
 // fits validates JSON against the schema at a place in the document.
 func (c *documentChecker) fits(text []byte, steps ...string) error {
-	address := servedDocument + "#"
+	parts := []string{servedDocument + "#"}
 	for _, step := range steps {
-		address += "/" + url.PathEscape(strings.ReplaceAll(step, "/", "~1"))
+		parts = append(parts, url.PathEscape(strings.ReplaceAll(step, "/", "~1")))
 	}
+	address := strings.Join(parts, "/")
 	value, err := jsonschema.UnmarshalJSON(bytes.NewReader(text))
 	if err != nil {
 		return err

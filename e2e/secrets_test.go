@@ -2,8 +2,6 @@ package e2e
 
 import (
 	"net/http"
-	"os"
-	"path/filepath"
 	"testing"
 )
 
@@ -23,9 +21,7 @@ func TestOperatorSecretsRotateAndNeverShowTheirValue(t *testing.T) {
 	b.operate("POST", path+"/rotate", object{"value": "x"}).wantError(409, "conflict")
 	b.cli("secret", "create", "EDGE", "--value", "anew")
 	shown += now.body + b.cli("audit", "export") + b.log()
-	for _, file := range must(filepath.Glob(filepath.Join(b.dir, "keyvalet.db*"))) {
-		shown += string(must(os.ReadFile(file)))
-	}
+	shown += b.databaseBytes()
 	contains(t, shown, "secret.create", "secret.rotate", "secret.update", "secret.revoke")
 	lacks(t, shown, gatewayValue, rotatedValue)
 }

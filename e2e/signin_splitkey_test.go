@@ -105,11 +105,9 @@ func (b *broker) wantSplit(jwt, held string, secrets ...string) {
 	master := must(seal.ParseKey(strings.TrimSpace(string(must(os.ReadFile(b.masterKeyFile()))))))
 	all := [][]byte{master, []byte(b.log()), []byte(strings.Join(slices.Concat(b.env, b.flags), " "))}
 	// The files come first, while the write-ahead log still holds earlier versions of the rows.
-	for _, file := range must(filepath.Glob(filepath.Join(b.dir, "keyvalet.db*"))) {
-		raw := must(os.ReadFile(file))
-		for _, secret := range secrets {
-			equal(b.t, secret+" is in "+file, bytes.Contains(raw, []byte(secret)), false)
-		}
+	raw := b.databaseBytes()
+	for _, secret := range secrets {
+		equal(b.t, secret+" is in the database's files", strings.Contains(raw, secret), false)
 	}
 	all = append(all, b.storedValues()...)
 	readable := openEverything(all)

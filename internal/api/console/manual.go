@@ -112,7 +112,7 @@ func serveManualFile(w http.ResponseWriter, r *http.Request) {
 	name := path.Clean(strings.TrimPrefix(r.URL.Path, manualFiles))
 	content, err := keyvalet.Manual.ReadFile(name)
 	if err != nil || path.Ext(name) == ".png" {
-		http.ServeFileFS(w, r, keyvalet.Manual, name) //nolint:gosec // only the embedded manual can be reached
+		http.ServeFileFS(w, r, keyvalet.Manual, name)
 		return
 	}
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")

@@ -25,7 +25,7 @@ var decoders = map[string]func(*bufio.Reader) (io.Reader, error){
 	"gzip":    gunzip,
 	"x-gzip":  gunzip,
 	"deflate": inflate,
-	"br":      func(r *bufio.Reader) (io.Reader, error) { return brotli.NewReader(r), nil },
+	"br":      func(r *bufio.Reader) (io.Reader, error) { return brotli.NewReader(r), nil }, //nolint:unparam // the table's type
 	"zstd": func(r *bufio.Reader) (io.Reader, error) { // with one worker it starts no goroutine, and needs no Close
 		return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow), zstd.WithDecoderLowmem(true))
 	},
