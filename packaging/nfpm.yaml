@@ -24,6 +24,7 @@ contents:
   - { src: dist/completion.zsh, dst: /usr/share/zsh/site-functions/_keyvalet, packager: rpm }
   - { src: LICENSE, dst: /usr/share/doc/keyvalet/copyright, packager: deb }
   - { src: LICENSE, dst: /usr/share/licenses/keyvalet/LICENSE, packager: rpm, type: license }
+  - { src: dist/THIRD_PARTY_LICENSES, dst: /usr/share/doc/keyvalet/THIRD_PARTY_LICENSES }
 scripts:
   postinstall: packaging/postinstall
   preremove: packaging/preremove
