@@ -53,6 +53,7 @@ func startKeeper(t *testing.T, start func(*broker) *broker) keeperSite {
 	})
 	up.handle(v.ServeHTTP)
 	b := start(newBroker(t, up, "--keeper-config", v.File(), "--keeper-commander", strings.Join(v.Commander(), " ")))
+	t.Cleanup(b.stop) // a killed broker would leave Commander writing to the folder
 	return keeperSite{b, v, b.seat("ann@example.com", "REQUESTER"), b.seat("bo@example.com", "APPROVER")}
 }
 
