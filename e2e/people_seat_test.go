@@ -169,6 +169,7 @@ func TestPeopleAreRefusedTheOperatorsRoutes(t *testing.T) {
 		} {
 			s.want(403, route, body)
 		}
+		contains(t, s.want(403, "GET /api/calls/"+call, nil).body, "your own entries")
 		for _, route := range []string{"/aivault/providers", "/aivault/providers/openai", "/aivault/capabilities", "/aivault/capabilities/openai/chat", "/api/prices"} {
 			s.want(200, "GET "+route, nil)
 		}

@@ -80,7 +80,7 @@ func (l *Log) walk(ctx context.Context, after int64, backwards bool, fn func(row
 // readable checks that actor may read the log, and that the log is up to date.
 func (l *Log) readable(actor identity.Actor) error {
 	if err := actor.RequireOperator(); err != nil {
-		return err
+		return fault.From(err).Try("your own entries are on the console's Audit page: keyvalet console")
 	}
 	_ = l.Flush() // what is on disk stays readable when the disk is full
 	return nil
