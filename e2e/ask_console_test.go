@@ -1,35 +1,22 @@
 package e2e
 
 import (
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
-
-	"github.com/chromedp/chromedp"
 )
 
-// TestAskInTheConsole answers both kinds of request in a browser. CONSOLE_PICTURES works as in TestConsolePagesFit.
+// TestAskInTheConsole answers both kinds of request in a browser.
 func TestAskInTheConsole(t *testing.T) {
 	b, holding, _ := holdingBroker(t)
 	token := b.token("openai/models")
 	id := b.askForFiles(token)
 	call := b.holdUpload(holding, `{"note": "<b>not bold</b>", "data": "`+strings.Repeat("0123456789", 20)+`"}`)
 	tab := openConsole(b, operatorToken)
-	fits := func(name string) {
-		for screen, width := range map[string]int64{"desk": 1200, "phone": 375} {
-			tab.do(chromedp.EmulateViewport(width, 940))
-			equal(t, name+" fits a "+screen, tab.eval(`document.documentElement.scrollWidth <= innerWidth`), "true")
-			if dir := os.Getenv("CONSOLE_PICTURES"); dir != "" {
-				equal(t, "save", os.WriteFile(filepath.Join(dir, screen+"-"+name+".png"), must(chromedp.Run(tab.ctx, chromedp.CaptureScreenshot())), 0o600), nil)
-			}
-		}
-	}
 
 	tab.sees("A program asks for openai/files")
 	tab.click(`a[href="/access-requests/` + id + `"]`)
 	tab.sees("to upload the training set")
-	fits("ask")
+	tab.fits("ask")
 	tab.click("#approve")
 	tab.sees("Allowed.")
 	b.listFiles(token).wantStatus(200)
@@ -37,13 +24,13 @@ func TestAskInTheConsole(t *testing.T) {
 	tab.visit("/access-requests/" + call.id)
 	tab.sees("POST api.openai.com/v1/files?purpose=batch")
 	tab.sees("<b>not bold</b>")
-	fits("held")
+	tab.fits("held")
 	tab.click("#once")
 	tab.sees("Allowed.")
 	call.answer().wantStatus(200)
 	tab.sees("A call was held")
 	lacks(t, tab.eval("document.body.innerText"), "expired")
-	fits("held-allowed")
+	tab.fits("held-allowed")
 
 	tab.visit("/access-requests/" + b.askForFiles(holding))
 	tab.sees("If you allow this, you will not be.")

@@ -11,8 +11,24 @@ import (
 	"github.com/chromedp/chromedp"
 )
 
-// TestConsolePagesFit opens each page, with sample activity, on a desk and on a phone.
+// fits checks the open page on a phone and on a desk.
 // If CONSOLE_PICTURES names a folder, it saves screenshots there; docs/console.png is desk-overview.png.
+func (c consoleTab) fits(name string) {
+	c.t.Helper()
+	for _, screen := range []struct {
+		name, scheme string
+		width        int64
+	}{{"phone", "dark", 375}, {"desk", "light", 1200}} {
+		c.do(chromedp.EmulateViewport(screen.width, 940))
+		must(chromedp.Call(c.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: screen.scheme}}}))
+		name := screen.name + "-" + name
+		equal(c.t, name+" is drawn and fits", c.eval(`!!document.querySelector("h1") && document.documentElement.scrollWidth <= innerWidth`), "true")
+		if dir := os.Getenv("CONSOLE_PICTURES"); dir != "" {
+			must(0, os.WriteFile(filepath.Join(dir, name+".png"), must(chromedp.Run(c.ctx, chromedp.CaptureScreenshot())), 0o600))
+		}
+	}
+}
+
 func TestConsolePagesFit(t *testing.T) {
 	b := start(t)
 	b.up.handle(fakeOpenAI)
@@ -36,22 +52,9 @@ func TestConsolePagesFit(t *testing.T) {
 		"grants": "/console/grants", "consent": consentPage, "audit": "/console/audit", "people": "/console/people",
 		"login": "/login", "invite": "/invite#secret", "error": "/consent/unknown",
 	}
-	for _, screen := range []struct {
-		name, scheme string
-		width        int64
-	}{{"desk", "light", 1200}, {"phone", "dark", 375}} {
-		tab.do(chromedp.EmulateViewport(screen.width, 940))
-		must(chromedp.Call(tab.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: screen.scheme}}}))
-		for name, path := range pages {
-			tab.visit(path)
-			name = screen.name + "-" + name
-			equal(t, name+" is drawn and fits", tab.eval(`!!document.querySelector("h1") && document.documentElement.scrollWidth <= innerWidth`), "true")
-			if dir := os.Getenv("CONSOLE_PICTURES"); dir != "" {
-				if err := os.WriteFile(filepath.Join(dir, name+".png"), must(chromedp.Run(tab.ctx, chromedp.CaptureScreenshot())), 0o600); err != nil {
-					t.Fatal(err)
-				}
-			}
-		}
+	for name, path := range pages {
+		tab.visit(path)
+		tab.fits(name)
 	}
 }
 

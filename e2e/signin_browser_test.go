@@ -5,27 +5,11 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/chromedp/chromedp"
 )
-
-// fits checks the open page on a phone and on a desk. If CONSOLE_PICTURES names a folder, it saves screenshots there.
-func (c consoleTab) fits(name string) {
-	c.t.Helper()
-	for _, width := range []int64{375, 1200} {
-		c.do(chromedp.EmulateViewport(width, 1000))
-		equal(c.t, fmt.Sprint(name, " fits in ", width), c.eval(`document.documentElement.scrollWidth <= innerWidth`), "true")
-		if dir := os.Getenv("CONSOLE_PICTURES"); dir != "" {
-			if err := os.WriteFile(filepath.Join(dir, fmt.Sprintf("%d-%s.png", width, name)), must(chromedp.Run(c.ctx, chromedp.CaptureScreenshot())), 0o600); err != nil {
-				c.t.Fatal(err)
-			}
-		}
-	}
-}
 
 func TestTheExampleAppSignsInAndChatsAndItsUserStaysInCharge(t *testing.T) {
 	b := pagesBroker(t, "single", "--signin-name", "Pocket chat")
@@ -75,6 +59,21 @@ func TestTheExampleAppSignsInAndChatsAndItsUserStaysInCharge(t *testing.T) {
 	user.click("[value=revoke]")
 	user.sees("No sign-ins were found")
 	say("unauthorized")
+}
+
+func TestAUserDeclinesASignInFromAnotherAddress(t *testing.T) {
+	b := pagesBroker(t, "single", "--allow-remote", "--trusted-proxy", "127.0.0.1/32")
+	code, status := b.codeAndStatus("openai", "X-Forwarded-For", "192.0.2.1")
+	user := consoleTab{t, newBrowser(t), b.url}
+	user.visit("/device")
+	user.fill("[name=userCode]", code)
+	user.click("#continue")
+	user.sees("another address")
+	user.fits("warning")
+	user.click("[name=decline]")
+	user.sees("The app gets nothing")
+	user.fits("declined")
+	equal(t, "status", status(), "error")
 }
 
 func TestABuilderRegistersAppsAndTheOperatorReviewsThem(t *testing.T) {
@@ -134,6 +133,7 @@ func TestABuilderRegistersAppsAndTheOperatorReviewsThem(t *testing.T) {
 	contains(t, b.do("GET", "/cli-init?port=4000&state=xyz", "", nil).wantStatus(400).body, "invalid state")
 	register := func(tamper string) {
 		tab.visit("/cli-init?name=Notes&origin=http://localhost:3000&state=" + state + "&port=" + must(url.Parse(cli.URL)).Port())
+		tab.fits("cli-init")
 		tab.eval(tamper)
 		tab.click("#create")
 	}
