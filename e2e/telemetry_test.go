@@ -35,6 +35,18 @@ func (c *collector) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c.raw, c.spans = append(c.raw, body...), append(c.spans, data.ResourceSpans[0].ScopeSpans[0].Spans...)
 }
 
+func (c *collector) text() string {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return string(c.raw)
+}
+
+func (c *collector) seen() []*otlp.Span {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.spans
+}
+
 // tracedBy returns a running broker that exports to h, in a parallel test.
 func tracedBy(t *testing.T, h http.Handler, allowed bool, flags ...string) *broker {
 	t.Parallel()
@@ -87,13 +99,13 @@ func TestNoSecretReachesMetricsTracesOrLogs(t *testing.T) {
 	metrics := b.metrics()
 	b.stop()
 	_, appSecret, _ := strings.Cut(app.whole, ".")
-	for _, text := range []string{metrics, string(c.raw), b.log()} {
+	for _, text := range []string{metrics, c.text(), b.log()} {
 		contains(t, text, "GET /tokens/{token}/inspect", "POST /share/{id}", "/v/{credential}/{path...}", "GET /v1/models")
 		lacks(t, text, openAIKey, pasted, operatorToken, token, delegated, appSecret, jwt, share, shareKey, claimed["issuanceToken"].(string), inPath, inQuery, collectorKey)
 	}
 	logged := gjson.Get(b.log(), `..#(requestId=="`+call.requestID()+`")`)
 	equal(t, "the logged status", logged.Get("status").Int(), 200)
-	contains(t, string(c.raw), call.requestID(), string(must(hex.DecodeString(logged.Get("traceId").Str))))
+	contains(t, c.text(), call.requestID(), string(must(hex.DecodeString(logged.Get("traceId").Str))))
 }
 
 func TestMetricsCountCallsAndAreNotPublic(t *testing.T) {
@@ -136,7 +148,7 @@ func TestTracesJoinTheCallersAndAddNoHeader(t *testing.T) {
 	}
 	b.stop()
 	var joined []*otlp.Span
-	for _, s := range c.spans {
+	for _, s := range c.seen() {
 		if hex.EncodeToString(s.TraceId) == trace {
 			joined = append(joined, s)
 		}
@@ -176,5 +188,5 @@ func TestTracesLeaveOnlyThroughEgress(t *testing.T) {
 	b.do("GET", "/healthz", "", nil).wantStatus(200)
 	b.stop()
 	contains(t, b.log(), "--allow-upstream")
-	equal(t, "the spans at a collector that was not allowed", len(c.spans), 0)
+	equal(t, "the spans at a collector that was not allowed", len(c.seen()), 0)
 }
