@@ -74,17 +74,47 @@ func checkPrincipal(p *policy.Principal) error {
 }
 
 // SaveFolder changes a folder or, if id is empty, makes one.
-func (s *Service) SaveFolder(ctx context.Context, actor identity.Actor, id string, in FolderInput) (f *Folder, err error) {
+func (s *Service) SaveFolder(ctx context.Context, actor identity.Actor, id string, in FolderInput) (*Folder, error) {
+	return s.editFolder(ctx, actor, id, func(f *Folder) error {
+		if f.Name = cmp.Or(in.Name, f.Name); in.Permissions != nil {
+			f.Permissions = in.Permissions
+		}
+		return nil
+	})
+}
+
+// Permit sets one principal's level in a folder or, for no level, removes it. What others change meanwhile stays.
+func (s *Service) Permit(ctx context.Context, actor identity.Actor, id string, given policy.Permission) (*Folder, error) {
+	return s.editFolder(ctx, actor, id, func(f *Folder) error {
+		if id == "" {
+			return missing("folder")
+		}
+		if err := checkPrincipal(&given.Principal); err != nil {
+			return err
+		}
+		f.Permissions = slices.DeleteFunc(f.Permissions, func(p policy.Permission) bool { return p.Principal == given.Principal })
+		if given.Level != "" {
+			f.Permissions = append(f.Permissions, given)
+		}
+		return nil
+	})
+}
+
+func (f *Folder) check() error {
+	if len(f.Permissions) > maxPermissions {
+		return fault.Invalid("a folder may have %d permissions", maxPermissions).Try("give them to groups")
+	}
+	for i := range f.Permissions {
+		if err := cmp.Or(checkPrincipal(&f.Permissions[i].Principal), oneOf("level", &f.Permissions[i].Level, policy.Levels)); err != nil {
+			return err
+		}
+	}
+	return checkName(f.Name)
+}
+
+func (s *Service) editFolder(ctx context.Context, actor identity.Actor, id string, edit func(*Folder) error) (f *Folder, err error) {
 	if err := actor.RequireAdmin(); err != nil {
 		return nil, err
-	}
-	if len(in.Permissions) > maxPermissions {
-		return nil, fault.Invalid("a folder may have %d permissions", maxPermissions).Try("give them to groups")
-	}
-	for i := range in.Permissions {
-		if err := cmp.Or(checkPrincipal(&in.Permissions[i].Principal), oneOf("level", &in.Permissions[i].Level, policy.Levels)); err != nil {
-			return nil, err
-		}
 	}
 	err = s.Log.Change(ctx, actor, "folder.create", func(tx *audit.Tx, e *audit.Entry) error {
 		if f = (&Folder{ID: uuid.NewString(), Permissions: []policy.Permission{}}); id != "" {
@@ -93,11 +123,11 @@ func (s *Service) SaveFolder(ctx context.Context, actor identity.Actor, id strin
 				return err
 			}
 		}
-		if f.Name = cmp.Or(in.Name, f.Name); in.Permissions != nil {
-			f.Permissions = in.Permissions
+		if err := cmp.Or(edit(f), f.check()); err != nil {
+			return err
 		}
 		e.Detail = map[string]any{"folderId": f.ID, "name": f.Name, "permissions": f.Permissions}
-		return cmp.Or(checkName(f.Name), s.folders.Put(tx.Tx, f.ID, f))
+		return s.folders.Put(tx.Tx, f.ID, f)
 	})
 	return f, err
 }
