@@ -132,7 +132,12 @@ func TestALentCredentialNeedsASecondFactorInTheBrowser(t *testing.T) {
 	admin.visit("/console/access")
 	admin.fits("records")
 	admin.send(`[rel=next]`, "51 to 51 of 51")
-	admin.dialog("add", "It allows openai/chat", "kind", "credential", "name", "OpenAI", "sensitivity", "LOW", "credential", "openai", "capabilities", "openai/chat")
+	admin.dialog("add", "It allows openai/chat. Each lease can spend $2.50.", "kind", "credential", "name", "OpenAI", "sensitivity", "LOW",
+		"credential", "openai", "capabilities", "openai/chat", "budgetUsd", "2.5")
+	admin.dialog("source", "Each lease can spend $2.50.", "credential", "openai")
+	admin.dialog("source", "Saved", "budgetUsd", "")
+	lacks(t, admin.eval("document.body.innerText"), "Each lease can spend")
+	admin.dialog("source", "Each lease can spend $7.00.", "budgetUsd", "7")
 	record := admin.eval("location.pathname")
 	admin.visit("/console/access/policies")
 	admin.click(`[name=autoApprove][value=LOW]`)
@@ -167,7 +172,8 @@ func TestALentCredentialNeedsASecondFactorInTheBrowser(t *testing.T) {
 	bob.fits("code")
 	bob.send(`.notice .primary`, "Your proxy token", "code", regexp.MustCompile(`\d{6}`).FindString(texts.await(t, twilioHost, 1).Get("body").Str))
 	token := strings.TrimSpace(bob.eval(`document.querySelector(".secret").innerText`))
-	b.tryChat(token).wantStatus(200)
+	contains(t, b.do("GET", "/aivault/me", token, nil).wantStatus(200).body, `"maxBudgetCents":700`)
+	b.do("POST", "/v/openai/v1/chat/completions", token, object{"model": "gpt-4o-mini"}).wantStatus(200)
 
 	admin.visit(bob.eval("location.pathname"))
 	admin.send(`[action$=release] button`, "revoked it")

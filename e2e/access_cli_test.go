@@ -62,6 +62,8 @@ func TestAccessFromTheCommandLine(t *testing.T) {
 	contains(t, ada("revoke", id), "RELEASED")
 	annFails("RELEASED", "release", id)
 	contains(t, ada("records"), "rotate it")
+	adaFails("with --credential", "record", "update", "Staging database", "--budget", "5")
+	adaFails("with --credential", "record", "update", "Staging database", "-c", "openai/chat")
 	ada("record", "update", "Staging database", "--secret", "a new one")
 	lacks(t, ada("records"), "rotate it")
 	equal(t, "both listings", ada("record", "list"), ada("records"))

@@ -99,6 +99,8 @@ func (c *cli) recordSave(verb, short string) *cobra.Command {
 			if source.Type = access.FromCredential; source.Capabilities == nil {
 				source.Capabilities = []string{source.Credential}
 			}
+		case source.Capabilities != nil || cmd.Flags().Changed("budget"):
+			return usage("--budget and --capability are terms of a lent credential; give them with --credential ID")
 		case source.UID != "":
 			source.Type = access.FromKeeper
 		case verb == "create" || secret.given(cmd):
@@ -120,7 +122,7 @@ func (c *cli) recordSave(verb, short string) *cobra.Command {
 	flags.StringVar(&in.FolderID, "folder", "", "its `FOLDER`")
 	flags.StringVar(&in.Sensitivity, "sensitivity", "", "`LEVEL`: LOW, MEDIUM (the default) or HIGH")
 	secret.declare(cmd, "secret")
-	flags.StringVar(&source.Credential, "credential", "", "lend your credential `ID`, whose key nobody sees")
+	flags.StringVar(&source.Credential, "credential", "", "lend your credential `ID`, whose key nobody sees, on the terms given now and no earlier ones")
 	flags.StringSliceVarP(&source.Capabilities, "capability", "c", nil, "`SCOPE`s of that credential (default all)")
 	flags.Var(budget{&source.Limits.Budget}, "budget", "the most that each lease of it may spend")
 	flags.StringVar(&source.UID, "keeper-uid", "", "`UID` of a Keeper record")

@@ -46,16 +46,23 @@ func (c *Console) public(mux *http.ServeMux, name, title string, load func(*requ
 
 func (r *request) address() string { return wire.PeerOf(r.Context()).Address }
 
-func (r *request) budget() (b signin.Budget, _ error) {
-	if text := r.field("budgetUsd"); text != "" {
-		amount, err := money.Parse(text, money.Dollar)
-		if err != nil {
-			return b, errDollars
-		}
-		b.Amount = &amount
+// budgetUSD is nil if the field is empty.
+func (r *request) budgetUSD() (*money.Amount, error) {
+	text := r.field("budgetUsd")
+	if text == "" {
+		return nil, nil
 	}
-	var err error
-	b.DailyCalls, err = r.whole("dailyCalls", "calls a day")
+	amount, err := money.Parse(text, money.Dollar)
+	if err != nil {
+		return nil, errDollars
+	}
+	return &amount, nil
+}
+
+func (r *request) budget() (b signin.Budget, err error) {
+	if b.Amount, err = r.budgetUSD(); err == nil {
+		b.DailyCalls, err = r.whole("dailyCalls", "calls a day")
+	}
 	return b, err
 }
 

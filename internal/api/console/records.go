@@ -7,6 +7,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/money"
 )
 
 func (c *Console) records(r *request) (any, error) {
@@ -39,6 +40,9 @@ func (c *Console) record(r *request) (any, error) {
 		"Record": record, "Capabilities": capabilities, "Authorities": history, "Names": names{c, r}, "Form": r.PostForm, "Admin": r.actor.IsAdmin(),
 		"Path": accessPath + "/records/" + record.ID, "Mine": slices.DeleteFunc(mine, func(v access.View) bool { return v.RecordID != record.ID || !v.Status.Open() }),
 	}
+	if budget, capped := record.Source.Limits.Cap(); capped {
+		p["Budget"] = budget.Number()
+	}
 	if r.actor.IsAdmin() {
 		p["Folders"], err = c.Access.Folders(r.Context(), r.actor)
 		p["Policies"], historyErr = c.policyHistories(r)
@@ -53,13 +57,20 @@ func (r *request) recordInput() access.RecordInput {
 	}
 }
 
-func (r *request) sourceInput(kind string) *access.SourceInput {
-	return &access.SourceInput{Type: kind, Secret: r.secret(), Credential: r.field("credential"), Capabilities: r.list("capabilities"), UID: r.field("uid")}
+// sourceInput takes from old what the form has no field for.
+func (r *request) sourceInput(old access.Source) (*access.SourceInput, error) {
+	budget, err := r.budgetUSD()
+	old.Limits.MaxBudgetCents = (*money.Cents)(budget)
+	return &access.SourceInput{
+		Type: old.Type, UID: old.UID, Limits: old.Limits, Secret: r.secret(), Credential: r.field("credential"), Capabilities: r.list("capabilities"),
+	}, err
 }
 
-func (c *Console) addRecord(r *request) (notice, error) {
+func (c *Console) addRecord(r *request) (_ notice, err error) {
 	in := r.recordInput()
-	in.Source = r.sourceInput(r.field("kind"))
+	if in.Source, err = r.sourceInput(access.Source{Type: r.field("kind"), UID: r.field("uid")}); err != nil {
+		return notice{}, err
+	}
 	record, err := c.Access.SaveRecord(r.Context(), r.actor, "", in)
 	if err != nil {
 		return notice{}, err
@@ -77,9 +88,10 @@ func (c *Console) renewSource(r *request) (notice, error) {
 	if err != nil {
 		return notice{}, err
 	}
-	source := r.sourceInput(old.Source.Type)
-	source.Limits, source.UID = old.Source.Limits, old.Source.UID
-	_, err = c.Access.SaveRecord(r.Context(), r.actor, old.ID, access.RecordInput{Source: source})
+	source, err := r.sourceInput(old.Source)
+	if err == nil {
+		_, err = c.Access.SaveRecord(r.Context(), r.actor, old.ID, access.RecordInput{Source: source})
+	}
 	return done("Saved. The record is not due for rotation."), err
 }
 
