@@ -55,7 +55,16 @@ func (c *Console) consent(r *request) (any, error) {
 	return p, err
 }
 
-var errDollars = fault.Invalid("the budget must be an amount of dollars").Try("for example 2.50")
+// dollars reads a field for a budget. It is nil if the field is empty.
+func (r *request) dollars(name string) (amount *money.Amount, err error) {
+	if text := r.field(name); text != "" {
+		amount = new(money.Amount)
+		if *amount, err = money.Parse(text, money.Dollar); err != nil {
+			return nil, fault.Invalid("the budget must be an amount of dollars").Try("for example 2.50")
+		}
+	}
+	return amount, nil
+}
 
 // whole reads a field that counts something. It is nil if the field is empty.
 func (r *request) whole(name, what string) (n *int64, err error) {
@@ -73,17 +82,14 @@ func (c *Console) approve(r *request) (notice, error) {
 	if len(a.Models) == 0 && !r.PostForm.Has("models") { // none would mean all
 		return notice{}, fault.Invalid("no model is ticked").Try("tick at least one, or deny the request")
 	}
-	if text := r.field("budget"); text != "" {
-		amount, err := money.Parse(text, money.Dollar)
-		if err != nil {
-			return notice{}, errDollars
-		}
-		a.MaxBudgetCents = new(int64(amount / money.Cent))
+	budget, budgetErr := r.dollars("budget")
+	if budget != nil {
+		a.MaxBudgetCents = new(int64(*budget / money.Cent))
 	}
 	var requestsErr, secondsErr error
 	a.MaxRequests, requestsErr = r.whole("requests", "requests")
 	a.ExpiresInSeconds, secondsErr = r.whole("seconds", "seconds")
-	if err := cmp.Or(requestsErr, secondsErr); err != nil {
+	if err := cmp.Or(budgetErr, requestsErr, secondsErr); err != nil {
 		return notice{}, err
 	}
 	_, err := c.Consent.Approve(r.Context(), r.actor, r.PathValue("id"), a)

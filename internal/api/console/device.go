@@ -46,21 +46,8 @@ func (c *Console) public(mux *http.ServeMux, name, title string, load func(*requ
 
 func (r *request) address() string { return wire.PeerOf(r.Context()).Address }
 
-// budgetUSD is nil if the field is empty.
-func (r *request) budgetUSD() (*money.Amount, error) {
-	text := r.field("budgetUsd")
-	if text == "" {
-		return nil, nil
-	}
-	amount, err := money.Parse(text, money.Dollar)
-	if err != nil {
-		return nil, errDollars
-	}
-	return &amount, nil
-}
-
 func (r *request) budget() (b signin.Budget, err error) {
-	if b.Amount, err = r.budgetUSD(); err == nil {
+	if b.Amount, err = r.dollars("budgetUsd"); err == nil {
 		b.DailyCalls, err = r.whole("dailyCalls", "calls a day")
 	}
 	return b, err

@@ -59,7 +59,7 @@ func (r *request) recordInput() access.RecordInput {
 
 // sourceInput takes from old what the form has no field for.
 func (r *request) sourceInput(old access.Source) (*access.SourceInput, error) {
-	budget, err := r.budgetUSD()
+	budget, err := r.dollars("budgetUsd")
 	old.Limits.MaxBudgetCents = (*money.Cents)(budget)
 	return &access.SourceInput{
 		Type: old.Type, UID: old.UID, Limits: old.Limits, Secret: r.secret(), Credential: r.field("credential"), Capabilities: r.list("capabilities"),
