@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/tls"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
@@ -15,6 +16,8 @@ import (
 	"time"
 
 	"github.com/tidwall/gjson"
+
+	"github.com/keyvalet/keyvalet/internal/store/storetest"
 )
 
 const (
@@ -31,7 +34,8 @@ type broker struct {
 	up *upstream
 	// home is also the working folder of commands; dir is the data folder.
 	home, dir string
-	url       string
+	// address is kept across restarts.
+	address, url string
 	// flags and env apply at the next start; env applies to commands too.
 	flags, env []string
 	process    *exec.Cmd
@@ -39,14 +43,17 @@ type broker struct {
 	client     *http.Client
 }
 
+// reservedAddress stays the test's own while nothing listens there.
+func reservedAddress(t *testing.T) string { return fmt.Sprint("127.0.0.1:", storetest.Port(t)) }
+
 // newBroker prepares a broker without starting it.
 func newBroker(t *testing.T, up *upstream, flags ...string) *broker {
 	dependOnSources()
 	home := t.TempDir()
-	b := &broker{t: t, up: up, home: home, dir: filepath.Join(home, "data"), flags: flags}
+	b := &broker{t: t, up: up, home: home, dir: filepath.Join(home, "data"), address: reservedAddress(t), flags: flags}
 	b.env = []string{
 		"PATH=" + filepath.Dir(binary) + ":" + os.Getenv("PATH"), "HOME=" + home, "GORACE=halt_on_error=1 atexit_sleep_ms=0",
-		"KEYVALET_DATA_DIR=" + b.dir, "KEYVALET_OPERATOR_TOKEN=" + operatorToken, "KEYVALET_LISTEN=127.0.0.1:0",
+		"KEYVALET_DATA_DIR=" + b.dir, "KEYVALET_OPERATOR_TOKEN=" + operatorToken, "KEYVALET_LISTEN=" + b.address,
 		"KEYVALET_CONNECT_TO=*:443:" + up.Listener.Addr().String(), "KEYVALET_UPSTREAM_CA=" + b.write("ca.pem", certPEM(ca.Certificate)),
 	}
 	transport := &http.Transport{DisableCompression: true, MaxIdleConnsPerHost: 64, TLSClientConfig: &tls.Config{RootCAs: ca.pool()}}
@@ -73,6 +80,7 @@ func (b *broker) start() *broker {
 	b.t.Helper()
 	log := must(os.OpenFile(filepath.Join(b.home, "serve.log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600))
 	defer log.Close()
+	b.client.CloseIdleConnections() // to the last process
 	before := len(b.log())
 	process, exited := b.command(append([]string{"serve"}, b.flags...)...), make(chan struct{})
 	process.Stderr = log

@@ -123,8 +123,7 @@ func TestCompressedAnswersAreMeteredAndErrorsAreFree(t *testing.T) {
 }
 
 func TestACallThatNeverLeftIsFree(t *testing.T) {
-	a := start(t).sellModels(paidModel{}).allow(inCents(100))
-	a.up.Close()
+	a := start(t, "--connect-to", "*:443:"+reservedAddress(t)).sellModels(paidModel{}).allow(inCents(100))
 	a.post(flatChat(1000)).wantError(502, "upstream_unreachable")
 	a.wantSpent("0")
 }

@@ -149,7 +149,7 @@ func (r *trial) wantAllOnRecord() {
 func TestClusterUnderLoadOutlastsEachFault(t *testing.T) {
 	t.Parallel()
 	redis := storetest.NewRedis(t)
-	c := newCluster(t, 3, "https://"+unusedAddress(), "--redis-url", redis.URL, "--allow-remote", "--trusted-proxy", "127.0.0.1/32").startTogether()
+	c := newCluster(t, 3, "https://"+reservedAddress(t), "--redis-url", redis.URL, "--allow-remote", "--trusted-proxy", "127.0.0.1/32").startTogether()
 	nginx := c.behindNginx()
 	c.sellModels(paidModel{}).service()
 	c.up.handle(func(w http.ResponseWriter, r *http.Request) {

@@ -27,21 +27,14 @@ type cluster struct {
 	postgres  storetest.PostgresServer
 }
 
-func unusedAddress() string {
-	l := must(net.Listen("tcp", "127.0.0.1:0"))
-	defer l.Close()
-	return l.Addr().String()
-}
-
 // newCluster prepares nodes without starting them.
 func newCluster(t *testing.T, size int, publicURL string, flags ...string) *cluster {
 	c, up := &cluster{postgres: storetest.NewPostgres(t)}, newUpstream(t)
 	for range size {
-		address := unusedAddress()
-		node := newBroker(t, up, append([]string{"--listen", address, "--public-url", publicURL}, flags...)...)
+		node := newBroker(t, up, append([]string{"--public-url", publicURL}, flags...)...)
 		node.env = append(node.env, "KEYVALET_MASTER_KEY="+firstMasterKey, "KEYVALET_DATABASE_URL="+c.postgres.URL)
-		node.client = clientOf(node.client, address)
-		c.nodes, c.addresses = append(c.nodes, node), append(c.addresses, address)
+		node.client = clientOf(node.client, node.address)
+		c.nodes, c.addresses = append(c.nodes, node), append(c.addresses, node.address)
 	}
 	c.broker = new(*c.nodes[0])
 	c.url, c.client = publicURL, clientOf(c.client, c.addresses...)

@@ -37,14 +37,6 @@ func (b *broker) publishedClaims(token string) gjson.Result {
 	return gjson.ParseBytes(must(must(jose.ParseSignedCompact(token, []jose.SignatureAlgorithm{jose.ES256})).Verify(keys)))
 }
 
-// restartInPlace keeps the address, which tokens name as their issuer.
-func (b *broker) restartInPlace() {
-	b.kill()
-	b.client.CloseIdleConnections()
-	b.flags = append(b.flags, "--listen", strings.TrimPrefix(b.url, "http://"))
-	b.start()
-}
-
 func TestConsentTokensEndAloneOrWithTheirGrant(t *testing.T) {
 	b := startForApps(t)
 	a := b.appAsks(nil).approved()
@@ -81,7 +73,8 @@ func TestConsentTokensVerifyFromPublishedKeysAcrossRotationAndRestart(t *testing
 	equal(t, "lifetime", claims.Get("exp").Int()-claims.Get("iat").Int(), 300)
 	b.cli("key", "rotate", "--signing")
 	fresh := a.newToken()
-	b.restartInPlace()
+	b.kill()
+	b.start()
 	equal(t, "keys", b.do("GET", "/.well-known/jwks.json", "", nil).get("keys.#").Int(), 2)
 	for _, token := range []string{old, fresh} {
 		b.publishedClaims(token)
@@ -151,7 +144,8 @@ func TestConsentBoundByDPoPNeedsAFreshProofOfItsKey(t *testing.T) {
 		send(used).wantStatus(200)
 		contains(t, send(used).wantStatus(401).body, "used before")
 	}
-	b.restartInPlace()
+	b.kill()
+	b.start()
 	contains(t, send(used).wantStatus(401).body, "used before")
 	send(prove("Ed25519", "POST", chat, token)).wantStatus(200)
 }

@@ -104,7 +104,7 @@ func TestServeTakesOverFromABrokerStartedOnDemand(t *testing.T) {
 func TestASecondBrokerIsRefused(t *testing.T) {
 	b := start(t)
 	b.wantFailure([]string{"serve"}, "already running", "keyvalet stop")
-	newBroker(t, b.up).wantNoStart([]string{"--listen", strings.TrimPrefix(b.url, "http://")}, "in use", "--listen")
+	newBroker(t, b.up).wantNoStart([]string{"--listen", b.address}, "in use", "--listen")
 	b.do("GET", "/readyz", "", nil).wantStatus(200)
 	b.cli("stop")
 	b.wantCleanExit()

@@ -111,11 +111,9 @@ func TestRunTokenEndsWhenRunIsKilled(t *testing.T) {
 
 func TestRunTokenSurvivesARestartOfTheBroker(t *testing.T) {
 	b := startWithOpenAI(t)
-	b.flags = []string{"--listen", strings.TrimPrefix(b.url, "http://")}
 	w := b.wrap("", "read line; exit 0")
 	for _, end := range []func(){b.stop, b.kill} {
 		end()
-		b.client.CloseIdleConnections()
 		b.start().tryChat(w.token).wantStatus(200)
 	}
 	_ = w.stdin.Close()

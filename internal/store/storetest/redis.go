@@ -24,7 +24,7 @@ func NewRedis(t testing.TB, flags ...string) *Redis {
 	if _, err := exec.LookPath("redis-server"); err != nil {
 		Missing(t, "Redis")
 	}
-	r := &Redis{t: t, port: strconv.Itoa(freePort(t)), flags: flags}
+	r := &Redis{t: t, port: strconv.Itoa(Port(t)), flags: flags}
 	r.URL = fmt.Sprintf("redis://127.0.0.1:%s", r.port)
 	t.Cleanup(r.Stop)
 	r.Start()

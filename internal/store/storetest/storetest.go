@@ -4,7 +4,6 @@ package storetest
 import (
 	"context"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"os/user"
@@ -82,7 +81,7 @@ func NewPostgres(t testing.TB) PostgresServer {
 			t.Fatalf("%s: %v\n%s", strings.Join(argv, " "), err, out)
 		}
 	}
-	port := freePort(t)
+	port := Port(t)
 	run("initdb", "--no-sync", "-A", "trust", "-U", "keyvalet", "-E", "UTF8", "--no-locale")
 	running := false
 	server := PostgresServer{
@@ -117,13 +116,4 @@ func unprivileged(t testing.TB, dir string) []string {
 		t.Fatal(err)
 	}
 	return []string{"runuser", "-u", "postgres", "--"}
-}
-
-func freePort(t testing.TB) int {
-	l, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer l.Close()
-	return l.Addr().(*net.TCPAddr).Port
 }
