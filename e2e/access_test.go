@@ -121,6 +121,8 @@ func TestAccessSetUpNeedsAnAdminAndSoundInput(t *testing.T) {
 		"POST /api/records": {
 			{"name": "R", "folderId": l.folder}, {"folderId": l.folder, "source": source}, {"name": "R", "folderId": l.folder, "source": source, "sensitivity": "TOP"},
 			{"name": "R", "folderId": l.folder, "source": object{"type": "vault"}},
+			{"name": "R", "folderId": l.folder, "source": object{"type": "vault", "secret": "s", "limits": object{"maxBudgetCents": 500}}},
+			{"name": "R", "folderId": l.folder, "source": object{"type": "vault", "secret": "s", "capabilities": []string{"openai/chat"}}},
 		},
 		"POST " + path + "/authorities":           {authorityOf("BOSS", l.cat), {"kind": "OWNER"}},
 		"POST /api/requests":                      {askingFor(record, 0), askingFor(record, -1), {"recordId": record}},

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"reflect"
 	"slices"
 	"time"
 
@@ -78,6 +79,9 @@ type SourceInput struct {
 
 func (s *Service) source(ctx context.Context, actor identity.Actor, in *SourceInput) (_ Source, secret string, err error) {
 	switch out := (Source{Type: in.Type}); {
+	case in.Type != FromCredential && (len(in.Capabilities) > 0 || !reflect.ValueOf(in.Limits).IsZero()):
+		return out, "", fault.Invalid("limits and capabilities cannot bind someone who is shown the secret").
+			Try(`leave them out, or lend a credential with {"type":"credential"}`)
 	case in.Type == FromVault:
 		secret, err = vault.SecretText(in.Secret)
 		return out, secret, err
