@@ -2,6 +2,7 @@ package dotenv
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/keyvalet/keyvalet/internal/textfile"
 )
@@ -33,6 +34,13 @@ func (f *File) Without(entries []Entry) []byte {
 			line++
 		}
 		rest = rest[len(unit):]
+	}
+	// With no byte-order mark the first character tells the encoding. If the new one would mislead, an empty line leads.
+	if len(kept) > 0 && textfile.Encoding(kept) != encoding {
+		if bytes.Contains(f.data, crlf) {
+			return slices.Concat(crlf, kept)
+		}
+		return slices.Concat(lf, kept)
 	}
 	return kept
 }

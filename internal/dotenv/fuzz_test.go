@@ -4,15 +4,13 @@ import (
 	"bytes"
 	"slices"
 	"testing"
-
-	"github.com/keyvalet/keyvalet/internal/textfile"
 )
 
 // Removing one entry removes that entry and changes no other; removing none changes no byte.
 func FuzzFile(f *testing.F) {
 	for _, seed := range []string{
 		"\uFEFF# c\r\nexport A = b\rC='d\ne' # f\nG=\"h\\\"\"", "A=-----BEGIN K\nb\n-----END K\nC: d", "\xff\xfeA\x00=\x00b\x00\r\x00\n\x00C\x00=\x00", "# \xe9\nA=b\nrest",
-		"A\x00=\x00\n\x00A00\x000000000",
+		"A\x00=\x00\n\x00A00\x000000000", "A=b\n\xff\xfe\nC=d",
 	} {
 		f.Add([]byte(seed), uint8(0))
 	}
@@ -29,9 +27,6 @@ func FuzzFile(f *testing.F) {
 			return
 		}
 		rest := file.Without(file.Entries[i : i+1])
-		if textfile.Encoding(rest) != textfile.Encoding(data) { // with no byte-order mark it is a guess, from the bytes that are left
-			return
-		}
 		after, err := Parse(rest)
 		if err != nil {
 			t.Fatalf("%q becomes %q: %v", data, rest, err)
