@@ -165,9 +165,9 @@ func TestClusterUnderLoadOutlastsEachFault(t *testing.T) {
 	})
 	try := func(name string, fault func(*trial), failures ...int) {
 		c.subtest(name, func(t *testing.T, b *broker) {
-			r := &trial{cluster: &cluster{b, nil, c.addresses, c.postgres}, statuses: map[int]int{}}
+			r := &trial{cluster: &cluster{b, c.nodes, c.postgres}, statuses: map[int]int{}}
 			for _, node := range c.nodes {
-				node.t, r.nodes = t, append(r.nodes, node)
+				node.t = t
 			}
 			r.run(nginx.broker, fault, failures...)
 		})
@@ -213,8 +213,8 @@ func TestClusterUnderLoadOutlastsEachFault(t *testing.T) {
 	redis.Start()
 	try("nodes restart one by one", func(r *trial) {
 		r.revoke()
-		for i, node := range r.nodes {
-			nginx.without(r.addresses[i])
+		for _, node := range r.nodes {
+			nginx.without(node.address)
 			node.stop()
 			node.start()
 		}

@@ -139,7 +139,7 @@ func TestClusterServesAnyStepOfAFlow(t *testing.T) {
 	denied.answer().wantError(403, "policy_violation")
 
 	direct := *other
-	direct.url = "http://" + c.addresses[1]
+	direct.url = "http://" + other.address
 	direct.proxied(c.token("openai"), one.ownRoots(), false).get("https://api.openai.com/v1/models").wantStatus(200)
 	equal(t, "the CA", one.do("GET", "/ca.pem", "", nil).body, other.do("GET", "/ca.pem", "", nil).body)
 

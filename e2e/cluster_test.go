@@ -22,22 +22,22 @@ import (
 // The cluster's own client sends each request to the next node.
 type cluster struct {
 	*broker
-	nodes     []*broker
-	addresses []string
-	postgres  storetest.PostgresServer
+	nodes    []*broker
+	postgres storetest.PostgresServer
 }
 
 // newCluster prepares nodes without starting them.
 func newCluster(t *testing.T, size int, publicURL string, flags ...string) *cluster {
 	c, up := &cluster{postgres: storetest.NewPostgres(t)}, newUpstream(t)
+	var addresses []string
 	for range size {
 		node := newBroker(t, up, append([]string{"--public-url", publicURL}, flags...)...)
 		node.env = append(node.env, "KEYVALET_MASTER_KEY="+firstMasterKey, "KEYVALET_DATABASE_URL="+c.postgres.URL)
 		node.client = clientOf(node.client, node.address)
-		c.nodes, c.addresses = append(c.nodes, node), append(c.addresses, node.address)
+		c.nodes, addresses = append(c.nodes, node), append(addresses, node.address)
 	}
 	c.broker = new(*c.nodes[0])
-	c.url, c.client = publicURL, clientOf(c.client, c.addresses...)
+	c.url, c.client = publicURL, clientOf(c.client, addresses...)
 	return c
 }
 
@@ -107,7 +107,7 @@ func (c *cluster) behindNginx() balancer {
 	n.client = newBroker(c.t, c.up).client
 	n.client.Transport.(*http.Transport).DisableKeepAlives = true // a reload closes idle connections
 	n.config = strings.NewReplacer(
-		"10.0.0.11:19790", c.addresses[0], "10.0.0.12:19790", c.addresses[1], "10.0.0.13:19790", c.addresses[2],
+		"10.0.0.11:19790", c.nodes[0].address, "10.0.0.12:19790", c.nodes[1].address, "10.0.0.13:19790", c.nodes[2].address,
 		"listen 443", "listen "+strings.TrimPrefix(c.url, "https://"),
 		"/etc/keyvalet/tls.crt", n.write("tls.crt", certPEM(certificate)), "/etc/keyvalet/tls.key", n.write("tls.key", keyPEM(certificate)),
 	).Replace(string(must(os.ReadFile("../examples/cluster/nginx.conf"))))

@@ -204,7 +204,7 @@ func TestAFloodOfBrokenHandshakesDoesNotFillTheLog(t *testing.T) {
 	b.write("key.pem", keyPEM(cert))
 	b.start()
 	for range 500 {
-		conn := must(net.Dial("tcp", strings.TrimPrefix(b.url, "https://")))
+		conn := must(net.Dial("tcp", b.address))
 		_, _ = io.WriteString(conn, "not a handshake")
 		_, _ = io.Copy(io.Discard, conn)
 		_ = conn.Close()

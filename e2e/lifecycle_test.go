@@ -139,7 +139,7 @@ func TestHTTPSServesTheCertificateThatIsInItsFilesNow(t *testing.T) {
 	t.Parallel()
 	b := newBroker(t, newUpstream(t), "--allow-remote", "--tls-cert", "cert.pem", "--tls-key", "key.pem")
 	served := func() string {
-		conn := must(tls.Dial("tcp", strings.TrimPrefix(b.url, "https://"), &tls.Config{RootCAs: ca.pool()}))
+		conn := must(tls.Dial("tcp", b.address, &tls.Config{RootCAs: ca.pool()}))
 		defer conn.Close()
 		return conn.ConnectionState().PeerCertificates[0].Subject.CommonName
 	}

@@ -14,7 +14,7 @@ import (
 
 // sendRaw opens a connection to the broker and writes text on it.
 func (b *broker) sendRaw(text string) net.Conn {
-	conn := must(net.Dial("tcp", strings.TrimPrefix(b.url, "http://")))
+	conn := must(net.Dial("tcp", b.address))
 	b.t.Cleanup(func() { _ = conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
 	must(io.WriteString(conn, text))

@@ -68,7 +68,7 @@ func (p proxied) get(address string, headers ...string) answer {
 
 // connect sends CONNECT, and returns the connection and the answer. A refusal's body is read.
 func (b *broker) connect(token, target string) (net.Conn, answer) {
-	conn := must(net.Dial("tcp", strings.TrimPrefix(b.url, "http://")))
+	conn := must(net.Dial("tcp", b.address))
 	b.t.Cleanup(func() { _ = conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
 	auth := base64.StdEncoding.EncodeToString([]byte("anyone:" + token))
