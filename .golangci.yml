@@ -34,49 +34,127 @@ linters:
     nolintlint:
       require-explanation: true
       require-specific: true
-    # Imports point down only. Each rule lists what a layer must not import.
+    # The folders under internal/ are layers, and imports point down this list only:
+    #   cli, run, app, api, earn, proto, gate, model, outside, base
+    # Each layer's rule denies every package under internal/ but those of the layer itself and of the layers below it.
     depguard:
       rules:
-        plumbing:
-          files: ["**/internal/{store,seal,ca,egress,sandbox,fault,textfile,notify}/**", "!$test"]
+        run:
+          files: ["**/internal/run/**", "!$test"]
+          list-mode: lax
           deny:
-            - { pkg: github.com/keyvalet/keyvalet/internal/audit, desc: plumbing knows nothing of the model }
-            - { pkg: github.com/keyvalet/keyvalet/internal/identity, desc: plumbing knows nothing of the model }
-            - { pkg: github.com/keyvalet/keyvalet/internal/catalog, desc: plumbing knows nothing of the model }
-            - { pkg: github.com/keyvalet/keyvalet/internal/vault, desc: plumbing knows nothing of the model }
-            - { pkg: github.com/keyvalet/keyvalet/internal/grant, desc: plumbing knows nothing of the model }
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: run may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/run
+            - github.com/keyvalet/keyvalet/internal/app
+            - github.com/keyvalet/keyvalet/internal/api
+            - github.com/keyvalet/keyvalet/internal/earn
+            - github.com/keyvalet/keyvalet/internal/proto
+            - github.com/keyvalet/keyvalet/internal/gate
+            - github.com/keyvalet/keyvalet/internal/model
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
+        app:
+          files: ["**/internal/app/**", "!$test"]
+          list-mode: lax
+          deny:
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: app may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/app
+            - github.com/keyvalet/keyvalet/internal/api
+            - github.com/keyvalet/keyvalet/internal/earn
+            - github.com/keyvalet/keyvalet/internal/proto
+            - github.com/keyvalet/keyvalet/internal/gate
+            - github.com/keyvalet/keyvalet/internal/model
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
+        api:
+          files: ["**/internal/api/**", "!$test"]
+          list-mode: lax
+          deny:
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: api may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/api
+            - github.com/keyvalet/keyvalet/internal/earn
+            - github.com/keyvalet/keyvalet/internal/proto
+            - github.com/keyvalet/keyvalet/internal/gate
+            - github.com/keyvalet/keyvalet/internal/model
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
+        earn:
+          files: ["**/internal/earn/**", "!$test"]
+          list-mode: lax
+          deny:
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: earn may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/earn
+            - github.com/keyvalet/keyvalet/internal/proto
+            - github.com/keyvalet/keyvalet/internal/gate
+            - github.com/keyvalet/keyvalet/internal/model
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
+        proto:
+          files: ["**/internal/proto/**", "!$test"]
+          list-mode: lax
+          deny:
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: proto may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/proto
+            - github.com/keyvalet/keyvalet/internal/gate
+            - github.com/keyvalet/keyvalet/internal/model
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
+        gate:
+          files: ["**/internal/gate/**", "!$test"]
+          list-mode: lax
+          deny:
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: gate may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/gate
+            - github.com/keyvalet/keyvalet/internal/model
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
         model:
-          files: ["**/internal/{store,seal,ca,egress,sandbox,fault,textfile,notify,audit,identity,catalog,vault,grant,people,money,price,oauth,dotenv}/**", "!$test"]
+          files: ["**/internal/model/**", "!$test"]
+          list-mode: lax
           deny:
-            - { pkg: github.com/keyvalet/keyvalet/internal/broker, desc: the pipeline is above the model }
-        pipeline:
-          files: ["**/internal/**", "!**/internal/{api,app,cli,consent,signin,access}/**", "!$test"]
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: model may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/model
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
+        outside:
+          files: ["**/internal/outside/**", "!$test"]
+          list-mode: lax
           deny:
-            - { pkg: github.com/keyvalet/keyvalet/internal/consent, desc: the ways to earn a grant are above the pipeline }
-            - { pkg: github.com/keyvalet/keyvalet/internal/signin, desc: the ways to earn a grant are above the pipeline }
-            - { pkg: github.com/keyvalet/keyvalet/internal/access, desc: the ways to earn a grant are above the pipeline }
-        below-api:
-          files: ["**/internal/**", "!**/internal/{api,app,cli}/**", "!$test"]
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: outside may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/outside
+            - github.com/keyvalet/keyvalet/internal/base
+        base:
+          files: ["**/internal/base/**", "!$test"]
+          list-mode: lax
           deny:
-            - { pkg: github.com/keyvalet/keyvalet/internal/api, desc: only app and cli are above api }
-        below-app:
-          files: ["**/internal/**", "!**/internal/{app,cli}/**", "!$test"]
+            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: base may import only the layers below it }
+          allow:
+            - github.com/keyvalet/keyvalet/internal/base
+        no-protocol-in-the-gate:
+          files: ["**/internal/gate/**", "!$test"]
           deny:
-            - { pkg: github.com/keyvalet/keyvalet/internal/app, desc: only cli is above app }
-            - { pkg: github.com/keyvalet/keyvalet/internal/cli, desc: cli is the top }
+            - { pkg: net/http, desc: the gate knows no protocol }
         doors:
           files: ["**/internal/api/proxy/**", "!$test"]
           deny:
-            - { pkg: github.com/keyvalet/keyvalet/internal/vault, desc: a door touches no secret }
-            - { pkg: github.com/keyvalet/keyvalet/internal/egress, desc: a door dials nothing }
+            - { pkg: github.com/keyvalet/keyvalet/internal/model/vault, desc: a door touches no secret }
+            - { pkg: github.com/keyvalet/keyvalet/internal/base/egress, desc: a door dials nothing }
         shipped:
           files: ["**/internal/**", "**/cmd/**", "!**/storetest/**", "!$test"]
           deny:
             - { pkg: testing, desc: test code stays out of the binary }
-            - { pkg: github.com/keyvalet/keyvalet/internal/entra/entratest, desc: fakes stay out of the binary }
+            - { pkg: github.com/keyvalet/keyvalet/internal/outside/entra/entratest, desc: fakes stay out of the binary }
             - { pkg: net/http/httptest, desc: fakes stay out of the binary }
-            - { pkg: github.com/keyvalet/keyvalet/internal/access/keeper/keepertest, desc: fakes stay out of the binary }
-            - { pkg: github.com/keyvalet/keyvalet/internal/store/storetest, desc: test code stays out of the binary }
+            - { pkg: github.com/keyvalet/keyvalet/internal/outside/keeper/keepertest, desc: fakes stay out of the binary }
+            - { pkg: github.com/keyvalet/keyvalet/internal/base/store/storetest, desc: test code stays out of the binary }
   exclusions:
     presets: [std-error-handling]
     rules:

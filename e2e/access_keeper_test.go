@@ -13,8 +13,8 @@ import (
 
 	"github.com/tidwall/gjson"
 
-	"github.com/keyvalet/keyvalet/internal/access/keeper/keepertest"
 	"github.com/keyvalet/keyvalet/internal/cli"
+	"github.com/keyvalet/keyvalet/internal/outside/keeper/keepertest"
 )
 
 const (
@@ -24,7 +24,7 @@ const (
 	asBroker     = "E2E_KEEPER_BROKER"
 )
 
-//go:linkname keeperBackOff github.com/keyvalet/keyvalet/internal/access.backOff
+//go:linkname keeperBackOff github.com/keyvalet/keyvalet/internal/earn/lease.backOff
 var keeperBackOff []time.Duration
 
 // The built binary trusts only Keeper's own server keys, and backs off for minutes. So this program can stand in for it.

@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/store"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
 )
 
 // leased has Ann ask, Cat approve and Ann claim. It returns the request's path and the body for issuing.

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 )
 
 // trialCents is the budget of one trial, whose paid calls cost a cent each.

@@ -14,7 +14,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 	"github.com/tidwall/gjson"
 
-	"github.com/keyvalet/keyvalet/internal/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 )
 
 const badJWT = "Invalid or expired JWT"

@@ -9,7 +9,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
-	"github.com/keyvalet/keyvalet/internal/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 )
 
 // diagnose runs doctor, checks its exit status and the verdicts given as CHECK=STATUS, and returns its output.

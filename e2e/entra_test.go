@@ -7,7 +7,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/keyvalet/keyvalet/internal/entra/entratest"
+	"github.com/keyvalet/keyvalet/internal/outside/entra/entratest"
 )
 
 func startWithEntra(t *testing.T, flags ...string) (*broker, *entratest.Fake) {

@@ -14,8 +14,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/store"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
 )
 
 // keptLifetime is that of each token, sign-in and lease in a kept folder. Nothing can be given much longer,

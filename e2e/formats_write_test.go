@@ -18,7 +18,7 @@ import (
 
 	"github.com/oauth2-proxy/mockoidc"
 
-	"github.com/keyvalet/keyvalet/internal/store"
+	"github.com/keyvalet/keyvalet/internal/base/store"
 )
 
 var keepFolderOf = flag.String("keep-folder-of", "", "absolute path of the keyvalet binary whose data folder TestKeepAFolder writes")

@@ -12,7 +12,7 @@ import (
 	"github.com/golang-jwt/jwt/v5"
 	"github.com/google/uuid"
 
-	"github.com/keyvalet/keyvalet/internal/entra/entratest"
+	"github.com/keyvalet/keyvalet/internal/outside/entra/entratest"
 )
 
 const teamsService = "https://" + teamsHost + "/teams/"

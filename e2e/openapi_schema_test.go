@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/base/money"
 )
 
 // A shape is a value of the Go type that a route reads or writes. Where a route has no exported type, it is one of these.

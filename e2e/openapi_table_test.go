@@ -6,24 +6,24 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/access/policy"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/audit"
-	pipeline "github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/money"
-	"github.com/keyvalet/keyvalet/internal/notify"
-	"github.com/keyvalet/keyvalet/internal/oauth"
-	"github.com/keyvalet/keyvalet/internal/people"
-	"github.com/keyvalet/keyvalet/internal/price"
-	"github.com/keyvalet/keyvalet/internal/signin"
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/notify"
+	"github.com/keyvalet/keyvalet/internal/model/people"
+	"github.com/keyvalet/keyvalet/internal/model/price"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/outside/oauth"
+	pipeline "github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // apiRow describes a route. A body is nil for none, a shape for JSON, or a mediaTypes.
@@ -159,8 +159,8 @@ func apiTable() []apiGroup {
 			{"POST /api/users/{id}/invitations", owner, "Make a link that sets up a passkey", nil, created(operator.Link{})},
 			{"GET /api/users/{id}/passkeys", owner, "List passkeys", nil, ok([]people.PasskeyInfo{})},
 			{"DELETE /api/users/{id}/passkeys/{passkey}", owner, "Remove a passkey", nil, deleted},
-			{"GET /api/users/{id}/factors", owner, "Show second factors", nil, ok(access.Factors{})},
-			{"POST /api/users/{id}/factors", owner, "Change second factors; your own need a challenge", access.FactorChange{}, map[int]any{200: access.Factors{}, 202: access.Challenge{}}},
+			{"GET /api/users/{id}/factors", owner, "Show second factors", nil, ok(lease.Factors{})},
+			{"POST /api/users/{id}/factors", owner, "Change second factors; your own need a challenge", lease.FactorChange{}, map[int]any{200: lease.Factors{}, 202: lease.Challenge{}}},
 			{"POST /api/console-links", owner, "Make a link that logs you in to the console", nil, created(operator.Link{})},
 			{"GET /api/notifications", owner, "List your inbox", nil, ok([]notify.Notification{})},
 			{"POST /api/notifications/read", owner, "Mark your inbox as read", nil, ok(fields{"read": true})},
@@ -168,35 +168,35 @@ func apiTable() []apiGroup {
 			{"POST /login/passkey/register/options", "", "Begin to set up a passkey", mediaTypes{"application/x-www-form-urlencoded": fields{"invitation": ""}}, ok(fields{"publicKey": anyObject})},
 		}},
 		{"access", "Records, and the requests and leases that govern them.", own, []apiRow{
-			{"POST /api/folders", owner, "Make a folder", needs(access.FolderInput{}, "name"), created(access.Folder{})},
-			{"GET /api/folders", owner, "List folders", nil, ok([]access.Folder{})},
-			{"PATCH /api/folders/{id}", owner, "Change a folder", access.FolderInput{}, ok(access.Folder{})},
+			{"POST /api/folders", owner, "Make a folder", needs(lease.FolderInput{}, "name"), created(lease.Folder{})},
+			{"GET /api/folders", owner, "List folders", nil, ok([]lease.Folder{})},
+			{"PATCH /api/folders/{id}", owner, "Change a folder", lease.FolderInput{}, ok(lease.Folder{})},
 			{"DELETE /api/folders/{id}", owner, "Delete an empty folder", nil, deleted},
-			{"POST /api/records", owner, "Add a record", needs(access.RecordInput{}, "name folderId source"), created(access.Record{})},
-			{"GET /api/records", owner, "List the records that you may see", nil, ok([]access.Listed{})},
-			{"GET /api/records/{id}", owner, "Show a record", nil, ok(access.Listed{})},
-			{"PATCH /api/records/{id}", owner, "Change a record", access.RecordInput{}, ok(access.Record{})},
+			{"POST /api/records", owner, "Add a record", needs(lease.RecordInput{}, "name folderId source"), created(lease.Record{})},
+			{"GET /api/records", owner, "List the records that you may see", nil, ok([]lease.Listed{})},
+			{"GET /api/records/{id}", owner, "Show a record", nil, ok(lease.Listed{})},
+			{"PATCH /api/records/{id}", owner, "Change a record", lease.RecordInput{}, ok(lease.Record{})},
 			{"DELETE /api/records/{id}", owner, "Delete a record and end its leases", nil, deleted},
-			{"POST /api/records/{id}/authorities", owner, "Name an owner, custodian or approver", needs(access.AuthorityInput{}, "kind principal"), created(access.Authority{})},
-			{"GET /api/records/{id}/authorities", owner, "List a record's authorities", nil, ok([]access.Authority{})},
+			{"POST /api/records/{id}/authorities", owner, "Name an owner, custodian or approver", needs(lease.AuthorityInput{}, "kind principal"), created(lease.Authority{})},
+			{"GET /api/records/{id}/authorities", owner, "List a record's authorities", nil, ok([]lease.Authority{})},
 			{"DELETE /api/records/{id}/authorities/{authority}", owner, "Revoke an authority", nil, deleted},
-			{"GET /api/policies", owner, "List policies", nil, ok([]access.Policy{})},
-			{"PUT /api/policies/{id}", owner, "Save a policy, of exactly one kind; rules that are left out stay", policy.Rules{}, ok(access.Policy{})},
-			{"POST /api/access/probe", owner, "See how a person's request would be decided", needs(access.ProbeInput{}, "user recordId"), ok(access.Decision{})},
+			{"GET /api/policies", owner, "List policies", nil, ok([]lease.Policy{})},
+			{"PUT /api/policies/{id}", owner, "Save a policy, of exactly one kind; rules that are left out stay", policy.Rules{}, ok(lease.Policy{})},
+			{"POST /api/access/probe", owner, "See how a person's request would be decided", needs(lease.ProbeInput{}, "user recordId"), ok(lease.Decision{})},
 			{"POST /api/access/jobs/{id}", owner, "Run a background job now", nil, ok(fields{"ran": ""})},
-			{"POST /api/requests", "personal", "Ask for a record", needs(access.Ask{}, "recordId"), created(access.View{})},
-			{"GET /api/requests?view", owner, "List requests", nil, ok([]access.View{})},
-			{"GET /api/requests/{id}", owner, "Show a request", nil, ok(access.View{})},
-			{"GET /api/requests/{id}/trace", owner, "List the decisions on a request", nil, ok([]access.Decision{})},
-			{"POST /api/requests/{id}/approve", owner, "Approve a request", access.Answer{}, ok(access.View{})},
-			{"POST /api/requests/{id}/deny", owner, "Deny a request", access.Answer{}, ok(access.View{})},
-			{"POST /api/requests/{id}/release", owner, "End a request or its lease", access.Answer{}, ok(access.View{})},
-			{"POST /api/requests/{id}/revoke", owner, "The same as release", access.Answer{}, ok(access.View{})},
-			{"POST /api/requests/{id}/renew", "personal", "Ask for longer", access.Ask{}, ok(access.View{})},
-			{"POST /api/requests/{id}/replay", owner, "Decide again, from the stored inputs and under today's policies", nil, ok(access.Replay{})},
+			{"POST /api/requests", "personal", "Ask for a record", needs(lease.Ask{}, "recordId"), created(lease.View{})},
+			{"GET /api/requests?view", owner, "List requests", nil, ok([]lease.View{})},
+			{"GET /api/requests/{id}", owner, "Show a request", nil, ok(lease.View{})},
+			{"GET /api/requests/{id}/trace", owner, "List the decisions on a request", nil, ok([]lease.Decision{})},
+			{"POST /api/requests/{id}/approve", owner, "Approve a request", lease.Answer{}, ok(lease.View{})},
+			{"POST /api/requests/{id}/deny", owner, "Deny a request", lease.Answer{}, ok(lease.View{})},
+			{"POST /api/requests/{id}/release", owner, "End a request or its lease", lease.Answer{}, ok(lease.View{})},
+			{"POST /api/requests/{id}/revoke", owner, "The same as release", lease.Answer{}, ok(lease.View{})},
+			{"POST /api/requests/{id}/renew", "personal", "Ask for longer", lease.Ask{}, ok(lease.View{})},
+			{"POST /api/requests/{id}/replay", owner, "Decide again, from the stored inputs and under today's policies", nil, ok(lease.Replay{})},
 			{"POST /api/requests/{id}/claim", "personal", "Take a lease's issuance token, once", nil, ok(claimed)},
-			{"POST /api/requests/{id}/issue", "personal", "Get a share or a token, or first a challenge", access.IssueInput{}, map[int]any{200: operator.Issued{}, 202: access.Challenge{}}},
-			{"DELETE /api/requests/{id}/issuances/{issuance}", owner, "Revoke one issuance", nil, ok(access.View{})},
+			{"POST /api/requests/{id}/issue", "personal", "Get a share or a token, or first a challenge", lease.IssueInput{}, map[int]any{200: operator.Issued{}, 202: lease.Challenge{}}},
+			{"DELETE /api/requests/{id}/issuances/{issuance}", owner, "Revoke one issuance", nil, ok(lease.View{})},
 			{"POST /share/{id}", "", "Open a share; after that it is 410", needs(fields{"key": ""}, "key"), ok(fields{"secret": ""})},
 			{"POST /teams/messages", "teams", "Take an activity from Teams; only a click on a card gets a body", anyObject, ok(fields{"statusCode": 0, "type": "", "value": ""})},
 		}},

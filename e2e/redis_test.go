@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyvalet/keyvalet/internal/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 )
 
 func TestNodesShareRatesThroughRedisAndOutliveIt(t *testing.T) {

@@ -13,8 +13,8 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/app"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/cli"
-	"github.com/keyvalet/keyvalet/internal/fault"
 )
 
 var updateReference = flag.Bool("update", false, "rewrite the generated parts of the manual")
@@ -166,7 +166,7 @@ var errorMeanings = map[fault.Code]string{
 func errorReference(t *testing.T) string {
 	var page strings.Builder
 	page.WriteString("\n| Status | Code | Meaning |\n|---|---|---|\n")
-	codes := regexp.MustCompile(`Code = "(\w+)"`).FindAllSubmatch(must(os.ReadFile("../internal/fault/fault.go")), -1)
+	codes := regexp.MustCompile(`Code = "(\w+)"`).FindAllSubmatch(must(os.ReadFile("../internal/base/fault/fault.go")), -1)
 	equal(t, "codes with a meaning", len(errorMeanings), len(codes))
 	for _, match := range codes {
 		code := fault.Code(match[1])

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyvalet/keyvalet/internal/entra/entratest"
+	"github.com/keyvalet/keyvalet/internal/outside/entra/entratest"
 )
 
 // Sets of callers. A role stands for a personal token, and a cookie for a console log-in with its pair secret.

@@ -12,9 +12,9 @@ import (
 	"github.com/tidwall/gjson"
 	"golang.org/x/net/dns/dnsmessage"
 
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/signin"
-	"github.com/keyvalet/keyvalet/internal/store"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
 )
 
 const secretHeader, publishableHeader = "X-Authai-Secret", "X-Authai-Publishable-Key"

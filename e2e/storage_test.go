@@ -13,7 +13,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
-	"github.com/keyvalet/keyvalet/internal/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 )
 
 var firstMasterKey, secondMasterKey = strings.Repeat("a1", 32), strings.Repeat("b2", 32)

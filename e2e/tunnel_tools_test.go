@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/keyvalet/keyvalet/internal/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 )
 
 const gitHubKey = "ghp_real0123456789abcdefghijklmnopqrstuv"

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
 // IsLoopback reports whether a host name or address can only mean this machine.

@@ -9,22 +9,22 @@ import (
 	"runtime/debug"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/broker/inject"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/egress"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/notify"
-	"github.com/keyvalet/keyvalet/internal/oauth"
-	"github.com/keyvalet/keyvalet/internal/people"
-	"github.com/keyvalet/keyvalet/internal/price"
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/signin"
-	"github.com/keyvalet/keyvalet/internal/store"
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/base/egress"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/notify"
+	"github.com/keyvalet/keyvalet/internal/model/people"
+	"github.com/keyvalet/keyvalet/internal/model/price"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/outside/oauth"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/inject"
 )
 
 // Version returns the module's version, as the Go tool recorded it.
@@ -41,12 +41,12 @@ type app struct {
 	db      *store.DB
 	keys    *seal.Keys
 	log     *audit.Log
-	broker  *broker.Broker
+	broker  *httpproto.Broker
 	logins  *oauth.Logins
 	people  *people.Service
 	consent *consent.Service
 	relay   *signin.Service
-	access  *access.Service
+	access  *lease.Service
 	notify  *notify.Service
 	started time.Time
 	// stopping ends when the broker is asked to stop.
@@ -97,7 +97,7 @@ func Serve(ctx context.Context, s *Settings) error {
 		if rates != nil {
 			defer rates.Close()
 		}
-		a.broker = broker.New(broker.Config{
+		a.broker = httpproto.New(httpproto.Config{
 			Grants: grant.New(db, a.keys, a.log, credentials, capabilities), Vault: credentials, Catalog: capabilities, Log: a.log, Rates: rates,
 			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})

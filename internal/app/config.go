@@ -15,14 +15,14 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/egress"
-	"github.com/keyvalet/keyvalet/internal/rate"
-	"github.com/keyvalet/keyvalet/internal/sandbox"
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/signin"
-	"github.com/keyvalet/keyvalet/internal/signin/device"
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/egress"
+	"github.com/keyvalet/keyvalet/internal/base/rate"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/earn/signin/device"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
+	"github.com/keyvalet/keyvalet/internal/run/sandbox"
 )
 
 const minOperatorToken = 32
@@ -34,7 +34,7 @@ type config struct {
 	proxies       []netip.Prefix
 	tls           *serverTLS
 	egress        egress.Config
-	files         broker.Files
+	files         httpproto.Files
 	master        seal.Master
 	operatorToken string
 	secretFiles   []string
@@ -161,7 +161,7 @@ func realPath(path string) (string, error) {
 
 func (c *config) parseFiles() {
 	home, _ := os.UserHomeDir() // a service may have none
-	c.files = broker.Files{Forbidden: []string{"/proc", "/sys"}}
+	c.files = httpproto.Files{Forbidden: []string{"/proc", "/sys"}}
 	for _, dir := range []string{os.TempDir(), "/tmp"} { // macOS has its TMPDIR elsewhere, but people write /tmp
 		if dir, err := realPath(dir); err == nil {
 			c.files.Roots = append(c.files.Roots, dir)

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
 )
 
 const renewalNotice = 14 * 24 * time.Hour

@@ -11,9 +11,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/keyvalet/keyvalet/internal/egress"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/base/egress"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // integration is a service that the settings turn on.

@@ -5,7 +5,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // job is a sweep over what is due. It is safe to repeat, and to cut short.

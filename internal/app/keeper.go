@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/keyvalet/keyvalet/internal/access/keeper"
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/outside/keeper"
 )
 
 // KeeperSettings say how Keeper Commander is run.

@@ -7,7 +7,7 @@ import (
 	"log/slog"
 	"strings"
 
-	"github.com/keyvalet/keyvalet/internal/rate"
+	"github.com/keyvalet/keyvalet/internal/base/rate"
 )
 
 // repeatsPerMinute keeps an outage or a stranger from filling the disk with one complaint.

@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/api/login"
-	"github.com/keyvalet/keyvalet/internal/entra"
-	"github.com/keyvalet/keyvalet/internal/lazy"
+	"github.com/keyvalet/keyvalet/internal/base/lazy"
+	"github.com/keyvalet/keyvalet/internal/outside/entra"
 )
 
 var domainName = lazy.Regexp(`^[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)+$`)

@@ -9,14 +9,14 @@ import (
 	"github.com/google/uuid"
 	"github.com/spf13/pflag"
 
-	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/teams"
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/identity"
-	"github.com/keyvalet/keyvalet/internal/lazy"
-	"github.com/keyvalet/keyvalet/internal/notify"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/lazy"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/notify"
 )
 
 // NotifySettings choose the channels. Their secrets are operator secrets.
@@ -91,7 +91,7 @@ func (a *app) teamsClicks() *teams.API {
 		if approve {
 			answer = a.access.Approve
 		}
-		_, err := answer(ctx, actor, id, access.Answer{FirstOnly: true})
+		_, err := answer(ctx, actor, id, lease.Answer{FirstOnly: true})
 		return err
 	}
 	return &teams.API{Bot: a.Notify.Teams, HTTP: a.broker.Egress.HTTP(true), Person: a.people.ByDirectoryID, Decide: decide}

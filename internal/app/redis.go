@@ -4,10 +4,10 @@ import (
 	"context"
 	"log/slog"
 
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/identity"
-	"github.com/keyvalet/keyvalet/internal/rate"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/rate"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 func (c *config) parseRedis() {

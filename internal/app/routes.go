@@ -6,7 +6,6 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api"
 	consentapi "github.com/keyvalet/keyvalet/internal/api/consent"
 	"github.com/keyvalet/keyvalet/internal/api/console"
@@ -15,8 +14,9 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	signinapi "github.com/keyvalet/keyvalet/internal/api/signin"
-	"github.com/keyvalet/keyvalet/internal/ca"
-	"github.com/keyvalet/keyvalet/internal/consent"
+	"github.com/keyvalet/keyvalet/internal/base/ca"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
 )
 
 // The values of --plane.
@@ -45,11 +45,11 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 		return nil, err
 	}
 	login := a.login()
-	governing := access.Config{
+	governing := lease.Config{
 		DB: a.db, Keys: a.keys, Log: a.log, Grants: a.broker.Grants, People: a.people, Passkeys: login, Rates: a.broker.Rates, Keeper: a.openKeeper(), LinkURL: a.linkURL().String(), Version: Version(),
 	}
 	governing.Notify, governing.SMS = a.openNotify()
-	a.notify, a.access = governing.Notify, access.New(governing)
+	a.notify, a.access = governing.Notify, lease.New(governing)
 	a.people.OnShutOut = a.access.EndRequestsOf
 	b, links := a.broker, a.linkURL()
 	a.consent = consent.New(consent.Config{DB: a.db, Rates: b.Rates, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})

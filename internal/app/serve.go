@@ -16,7 +16,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // Limits on a client's connection.

@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/keyvalet/keyvalet/internal/signin"
-	"github.com/keyvalet/keyvalet/internal/signin/device"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/earn/signin/device"
 )
 
 // SignInSettings are the sign-in relay's.

@@ -6,11 +6,11 @@ import (
 	"os"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/identity"
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/store"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // Status implements operator.System.

@@ -9,7 +9,7 @@ import (
 	"net/http"
 
 	"github.com/keyvalet/keyvalet/internal/api"
-	"github.com/keyvalet/keyvalet/internal/telemetry"
+	"github.com/keyvalet/keyvalet/internal/model/telemetry"
 )
 
 func (c *config) parseMetrics() {

@@ -10,7 +10,7 @@ import (
 	"os"
 	"sync"
 
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
 )
 
 // serverTLS serves the certificate, key and client roots that are in their files now.

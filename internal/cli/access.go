@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/app"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
 )
 
 const (
@@ -20,9 +20,9 @@ const (
 )
 
 func (c *cli) accessCommand() *cobra.Command {
-	all := command("list [WHICH]", "List requests: "+joined(access.Listings), "keyvalet access list waiting", func(cmd *cobra.Command, args []string) error {
-		return show(c, cmd, http.MethodGet, requestsPath+"?view="+url.QueryEscape(cmp.Or(strings.Join(args, ""), "open")), nil, func(views []access.View) {
-			list(views, "ID STATUS RECORD REQUESTER LEFT", "No such requests.", func(v access.View) []string {
+	all := command("list [WHICH]", "List requests: "+joined(lease.Listings), "keyvalet access list waiting", func(cmd *cobra.Command, args []string) error {
+		return show(c, cmd, http.MethodGet, requestsPath+"?view="+url.QueryEscape(cmp.Or(strings.Join(args, ""), "open")), nil, func(views []lease.View) {
+			list(views, "ID STATUS RECORD REQUESTER LEFT", "No such requests.", func(v lease.View) []string {
 				return []string{v.ID, string(v.Status), v.RecordName, v.RequesterEmail, cmp.Or(timeLeft(v), when(v.MayDecide, "waits for you"), "-")}
 			})
 		})
@@ -31,14 +31,14 @@ func (c *cli) accessCommand() *cobra.Command {
 		return show(c, cmd, http.MethodGet, at(requestsPath, args[0]), nil, printRequest)
 	})
 	trace := command("trace ID", "Show how a request was decided", "keyvalet access trace REQUEST_ID", func(cmd *cobra.Command, args []string) error {
-		return show(c, cmd, http.MethodGet, at(requestsPath, args[0])+"/trace", nil, func(decisions []access.Decision) {
+		return show(c, cmd, http.MethodGet, at(requestsPath, args[0])+"/trace", nil, func(decisions []lease.Decision) {
 			for _, d := range decisions {
 				printDecision(d)
 			}
 		})
 	})
 	replay := command("replay ID", "Decide on a request again, and show any difference", "keyvalet access replay REQUEST_ID", func(cmd *cobra.Command, args []string) error {
-		return show(c, cmd, http.MethodPost, at(requestsPath, args[0])+"/replay", nil, func(r access.Replay) {
+		return show(c, cmd, http.MethodPost, at(requestsPath, args[0])+"/replay", nil, func(r lease.Replay) {
 			say("%s replayed, with %s.", count(len(r.Decisions), "decision", "decisions"), count(len(r.Differences), "difference", "differences"))
 			for _, difference := range r.Differences {
 				say("%s", difference)
@@ -59,8 +59,8 @@ func (c *cli) recordList(use, example string) *cobra.Command {
 	}))
 }
 
-func listRecords(records []access.Listed) {
-	list(records, "ID NAME FOLDER KIND SENSITIVITY NOTE", "No records that you may see.", func(r access.Listed) []string {
+func listRecords(records []lease.Listed) {
+	list(records, "ID NAME FOLDER KIND SENSITIVITY NOTE", "No records that you may see.", func(r lease.Listed) []string {
 		return []string{r.ID, r.Name, r.Folder, r.Source.Type, r.Sensitivity, cmp.Or(when(r.RotationDue != "", "rotate it"), strings.ToLower(r.Source.SyncStatus), "-")}
 	})
 }
@@ -82,18 +82,18 @@ func (c *cli) idOf(cmd *cobra.Command, collection, name string) (string, error) 
 	return id, err
 }
 
-func timeLeft(v access.View) string {
+func timeLeft(v lease.View) string {
 	return when(v.Status.Leased(), time.Until(v.LeaseExpiresAt).Round(time.Second).String())
 }
 
-func printRequest(v access.View) {
+func printRequest(v lease.View) {
 	fields("ID", v.ID, "Status", string(v.Status), "Why", v.Reason, "Record", v.RecordName, "Requester", v.RequesterEmail, "Justification", v.Justification,
 		"Minutes", fmt.Sprint(v.DurationMinutes), "Renewal", when(v.RenewalMinutes > 0, fmt.Sprintf("%d minutes more. %s", v.RenewalMinutes, v.RenewalJustification)),
 		"Approvals", when(v.Status.Waiting(), fmt.Sprintf("%d of %d", len(v.Approvers), v.ApprovalsRequired)), "Lease ends", localTime(v.LeaseExpiresAt),
 		"Time left", timeLeft(v), "Issued", when(v.Status.Leased(), fmt.Sprintf("%d of %d times", v.IssuanceCount, v.MaxIssuances)))
 }
 
-func printDecision(d access.Decision) {
+func printDecision(d lease.Decision) {
 	say("%s  %s by %s: %s", localTime(d.CreatedAt), d.Stage, cmp.Or(d.Inputs.Actor.Email, d.Inputs.Actor.ID), d.Outcome)
 	var rows [][]string
 	for _, step := range d.Trace {
@@ -104,7 +104,7 @@ func printDecision(d access.Decision) {
 }
 
 func (c *cli) accessAsk(use, short string) *cobra.Command {
-	var in access.Ask
+	var in lease.Ask
 	var duration time.Duration
 	cmd := command(use, short, "keyvalet access "+use+" --reason 'Incident 4711' --for 2h", func(cmd *cobra.Command, args []string) (err error) {
 		if cmd.Flags().Changed("for") {
@@ -125,7 +125,7 @@ func (c *cli) accessAsk(use, short string) *cobra.Command {
 }
 
 func (c *cli) accessAnswer(action, short string) *cobra.Command {
-	var in access.Answer
+	var in lease.Answer
 	cmd := command(action+" ID", short, "keyvalet access "+action+" REQUEST_ID", func(cmd *cobra.Command, args []string) error {
 		return show(c, cmd, http.MethodPost, at(requestsPath, args[0])+"/"+action, in, printRequest)
 	})
@@ -140,7 +140,7 @@ func (c *cli) accessProbe() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(c, cmd, http.MethodPost, "/api/access/probe", access.ProbeInput{User: args[0], RecordID: id, DurationMinutes: int(duration / time.Minute)}, printDecision)
+		return show(c, cmd, http.MethodPost, "/api/access/probe", lease.ProbeInput{User: args[0], RecordID: id, DurationMinutes: int(duration / time.Minute)}, printDecision)
 	})
 	app.DurationVar(cmd.Flags(), &duration, "for", 0, "for how long (default: 1h)")
 	return c.withJSON(cmd)

@@ -17,10 +17,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/dotenv"
-	"github.com/keyvalet/keyvalet/internal/lazy"
-	"github.com/keyvalet/keyvalet/internal/signin"
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/dotenv"
+	"github.com/keyvalet/keyvalet/internal/base/lazy"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
 )
 
 const secretVariable = "AUTH_AI_SECRET"

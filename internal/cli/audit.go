@@ -16,7 +16,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/app"
-	"github.com/keyvalet/keyvalet/internal/audit"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
 )
 
 func (c *cli) auditCommand() *cobra.Command {

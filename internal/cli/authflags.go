@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/keyvalet/keyvalet/internal/broker/inject"
-	"github.com/keyvalet/keyvalet/internal/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/inject"
 )
 
 // authFlags describe a strategy.

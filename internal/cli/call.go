@@ -15,8 +15,8 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // callFlags are curl's.
@@ -113,14 +113,14 @@ func (f *callFlags) body() (body io.Reader, length int64, contentType string, er
 	if f.form == nil {
 		return nil, 0, "", nil
 	}
-	upload := broker.Upload{Fields: map[string]string{}}
+	upload := httpproto.Upload{Fields: map[string]string{}}
 	for _, field := range f.form {
 		name, value, ok := strings.Cut(field, "=")
 		if _, repeated := upload.Fields[name]; !ok || repeated {
 			return nil, 0, "", usage("-F takes NAME=VALUE, once for each name, or NAME=@FILE")
 		}
 		if path, isFile := strings.CutPrefix(value, "@"); isFile {
-			upload.Files = append(upload.Files, broker.FormFile{Field: name, Path: path})
+			upload.Files = append(upload.Files, httpproto.FormFile{Field: name, Path: path})
 		} else {
 			upload.Fields[name] = value
 		}

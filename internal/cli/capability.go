@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
 const capabilitiesPath = "/aivault/capabilities"

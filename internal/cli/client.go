@@ -17,7 +17,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/app"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
 // client talks to one broker with one token.

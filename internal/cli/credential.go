@@ -10,11 +10,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/money"
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 const credentialsPath = "/aivault/credentials"
@@ -142,7 +142,7 @@ func (c *cli) credentialTest() *cobra.Command {
 	var path string
 	cmd := command("test ID", "Make one harmless call, and say whether the key works", "keyvalet credential test openai\nkeyvalet credential test my-api --path /v2/users",
 		func(cmd *cobra.Command, args []string) error {
-			verdict, err := fetch[broker.Verdict](cmd.Context(), c, http.MethodPost, at(credentialsPath, args[0])+"/test", map[string]string{"path": path})
+			verdict, err := fetch[httpproto.Verdict](cmd.Context(), c, http.MethodPost, at(credentialsPath, args[0])+"/test", map[string]string{"path": path})
 			if err == nil && c.json {
 				err = printJSON([]byte(compact(verdict)))
 			} else if verdict.OK {

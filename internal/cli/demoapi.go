@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/ca"
+	"github.com/keyvalet/keyvalet/internal/base/ca"
 )
 
 const (

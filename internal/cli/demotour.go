@@ -11,9 +11,9 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 // tour plays first the owner of a key and then a program with a grant, and prints what the broker answers.

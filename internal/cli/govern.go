@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/access/policy"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
 )
 
 const foldersPath = "/api/folders"
@@ -54,8 +54,8 @@ func (c *cli) folderCommand() *cobra.Command {
 		c.folderSave("create", "Make a folder"), c.folderSave("update", "Replace a folder's permissions"), c.withJSON(all), c.deleteNamed("folder", foldersPath, "Delete an empty folder"))
 }
 
-func listFolders(folders []access.Folder) {
-	list(folders, "ID NAME PERMISSIONS", "No folders yet.", func(f access.Folder) []string {
+func listFolders(folders []lease.Folder) {
+	list(folders, "ID NAME PERMISSIONS", "No folders yet.", func(f lease.Folder) []string {
 		var all []string
 		for _, p := range append(f.Permissions, f.KeeperPermissions...) {
 			all = append(all, principalText(p.Principal)+"="+p.Level)
@@ -67,7 +67,7 @@ func listFolders(folders []access.Folder) {
 func (c *cli) folderSave(verb, short string) *cobra.Command {
 	var allow []string
 	cmd := command(verb+" NAME", short, "keyvalet access folder "+verb+" Platform --allow group:platform name@example.com=MANAGER", func(cmd *cobra.Command, args []string) error {
-		in := access.FolderInput{Name: when(verb == "create", args[0]), Permissions: []policy.Permission{}}
+		in := lease.FolderInput{Name: when(verb == "create", args[0]), Permissions: []policy.Permission{}}
 		for _, text := range allow {
 			who, level, _ := strings.Cut(text, "=")
 			in.Permissions = append(in.Permissions, policy.Permission{Principal: principal(who), Level: cmp.Or(level, "VIEWER")})
@@ -76,7 +76,7 @@ func (c *cli) folderSave(verb, short string) *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return show(c, cmd, method, path, in, func(f access.Folder) { listFolders([]access.Folder{f}) })
+		return show(c, cmd, method, path, in, func(f lease.Folder) { listFolders([]lease.Folder{f}) })
 	})
 	cmd.Flags().StringSliceVar(&allow, "allow", nil, "`WHO[=LEVEL]`: an email address, group:NAME, role:ROLE or user:ID; VIEWER by default")
 	_ = cmd.MarkFlagRequired("allow") // the flag exists
@@ -90,21 +90,21 @@ func (c *cli) recordCommand() *cobra.Command {
 }
 
 func (c *cli) recordSave(verb, short string) *cobra.Command {
-	var in access.RecordInput
-	var source access.SourceInput
+	var in lease.RecordInput
+	var source lease.SourceInput
 	var secret secretFlags
 	cmd := command(verb+" NAME", short, "keyvalet access record "+verb+" 'Staging database' --folder Platform --secret-stdin", func(cmd *cobra.Command, args []string) (err error) {
 		switch in.Source, in.Name = &source, when(verb == "create", args[0]); {
 		case source.Credential != "":
-			if source.Type = access.FromCredential; source.Capabilities == nil {
+			if source.Type = lease.FromCredential; source.Capabilities == nil {
 				source.Capabilities = []string{source.Credential}
 			}
 		case source.Capabilities != nil || cmd.Flags().Changed("budget"):
 			return usage("--budget and --capability are terms of a lent credential; give them with --credential ID")
 		case source.UID != "":
-			source.Type = access.FromKeeper
+			source.Type = lease.FromKeeper
 		case verb == "create" || secret.given(cmd):
-			source.Type = access.FromVault
+			source.Type = lease.FromVault
 			source.Secret, err = secret.read(cmd, "")
 		default:
 			in.Source = nil
@@ -116,7 +116,7 @@ func (c *cli) recordSave(verb, short string) *cobra.Command {
 		if err = cmp.Or(err, targetErr); err != nil {
 			return err
 		}
-		return show(c, cmd, method, path, in, func(r access.Record) { say("Saved %s as %s.", r.Name, r.ID) })
+		return show(c, cmd, method, path, in, func(r lease.Record) { say("Saved %s as %s.", r.Name, r.ID) })
 	})
 	flags := cmd.Flags()
 	flags.StringVar(&in.FolderID, "folder", "", "its `FOLDER`")
@@ -147,10 +147,10 @@ func (c *cli) authorityCommand() *cobra.Command {
 			return run(cmd, at(recordsPath, id)+"/authorities", args[1:])
 		}))
 	}
-	var in access.AuthorityInput
+	var in lease.AuthorityInput
 	add := on("add RECORD KIND WHO", "Make people a record's OWNER, CUSTODIAN or APPROVER", "add 'Staging database' APPROVER group:leads", func(cmd *cobra.Command, path string, args []string) error {
 		in.Kind, in.Principal = args[0], principal(args[1])
-		return show(c, cmd, http.MethodPost, path, in, func(a access.Authority) { listAuthorities([]access.Authority{a}) })
+		return show(c, cmd, http.MethodPost, path, in, func(a lease.Authority) { listAuthorities([]lease.Authority{a}) })
 	})
 	add.Flags().TimeVar(&in.ValidFrom, "from", time.Time{}, []string{time.DateOnly, time.RFC3339}, "`DATE` from which it counts, in UTC")
 	add.Flags().TimeVar(&in.ValidTo, "until", time.Time{}, []string{time.DateOnly, time.RFC3339}, "`DATE` at whose start it ends")
@@ -164,8 +164,8 @@ func (c *cli) authorityCommand() *cobra.Command {
 		}))
 }
 
-func listAuthorities(all []access.Authority) {
-	list(all, "ID KIND WHO FROM UNTIL VALID", "No authorities, so its requests go to triage.", func(a access.Authority) []string {
+func listAuthorities(all []lease.Authority) {
+	list(all, "ID KIND WHO FROM UNTIL VALID", "No authorities, so its requests go to triage.", func(a lease.Authority) []string {
 		until := cmp.Or(localTime(a.RevokedAt), localTime(a.ValidTo), "-")
 		return []string{a.ID, a.Kind, principalText(a.Principal), cmp.Or(localTime(a.ValidFrom), localTime(a.CreatedAt)), until, cmp.Or(when(a.Valid(), "yes"), "no")}
 	})
@@ -180,11 +180,11 @@ func (c *cli) policyCommand() *cobra.Command {
 			if !json.Valid([]byte(args[1])) {
 				return usage("the rules are not valid JSON")
 			}
-			return show(c, cmd, http.MethodPut, at("/api/policies", args[0]), json.RawMessage(args[1]), func(p access.Policy) { listPolicies([]access.Policy{p}) })
+			return show(c, cmd, http.MethodPut, at("/api/policies", args[0]), json.RawMessage(args[1]), func(p lease.Policy) { listPolicies([]lease.Policy{p}) })
 		})
 	return group("policy", "Manage the policies for visibility, access and leases", c.withJSON(all), c.withJSON(set))
 }
 
-func listPolicies(all []access.Policy) {
-	list(all, "NAME VERSION RULES", "", func(p access.Policy) []string { return []string{p.Name, fmt.Sprint(p.Version), compact(p.Rules)} })
+func listPolicies(all []lease.Policy) {
+	list(all, "NAME VERSION RULES", "", func(p lease.Policy) []string { return []string{p.Name, fmt.Sprint(p.Version), compact(p.Rules)} })
 }

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/dotenv"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/lazy"
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/base/dotenv"
+	"github.com/keyvalet/keyvalet/internal/base/lazy"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
 // What becomes of a variable. One that holds no key is skipped; one whose key is not stored has failed.

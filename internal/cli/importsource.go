@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/keyvalet/keyvalet/internal/dotenv"
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/dotenv"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
 )
 
 // envFile is a .env file as it was when it was read.

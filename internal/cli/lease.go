@@ -15,10 +15,10 @@ import (
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 // issuanceToken claims a lease's token the first time, and keeps it in the data folder, which a confined program cannot read.
@@ -37,7 +37,7 @@ func (c *cli) issuanceToken(ctx context.Context, id string) (string, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return "", err
 	}
-	claimed, err := fetch[access.IssueInput](ctx, c, http.MethodPost, at(requestsPath, id)+"/claim", nil)
+	claimed, err := fetch[lease.IssueInput](ctx, c, http.MethodPost, at(requestsPath, id)+"/claim", nil)
 	if err != nil {
 		return "", err
 	}
@@ -45,10 +45,10 @@ func (c *cli) issuanceToken(ctx context.Context, id string) (string, error) {
 }
 
 // proving posts in, whose proof is given. If the broker then sends a code, it asks for that and posts again.
-func (c *cli) proving(ctx context.Context, path string, in any, proof *access.Proof) (json.RawMessage, error) {
-	proof.Method = access.BySMS // a passkey needs the console
+func (c *cli) proving(ctx context.Context, path string, in any, proof *lease.Proof) (json.RawMessage, error) {
+	proof.Method = lease.BySMS // a passkey needs the console
 	raw, err := fetch[json.RawMessage](ctx, c, http.MethodPost, path, in)
-	var challenge access.Challenge
+	var challenge lease.Challenge
 	if err != nil || json.Unmarshal(raw, &challenge) != nil || challenge.ID == "" {
 		return raw, err
 	}
@@ -60,7 +60,7 @@ func (c *cli) proving(ctx context.Context, path string, in any, proof *access.Pr
 	return fetch[json.RawMessage](ctx, c, http.MethodPost, path, in)
 }
 
-func (c *cli) issue(ctx context.Context, id string, in access.IssueInput) (_ json.RawMessage, err error) {
+func (c *cli) issue(ctx context.Context, id string, in lease.IssueInput) (_ json.RawMessage, err error) {
 	if in.IssuanceToken, err = c.issuanceToken(ctx, id); err != nil {
 		return nil, err
 	}
@@ -69,22 +69,22 @@ func (c *cli) issue(ctx context.Context, id string, in access.IssueInput) (_ jso
 
 func (c *cli) accessIssue() *cobra.Command {
 	return c.withJSON(command("issue ID", "Get a lease's one-time link, or its token", "keyvalet access issue REQUEST_ID", func(cmd *cobra.Command, args []string) error {
-		raw, err := c.issue(cmd.Context(), args[0], access.IssueInput{})
+		raw, err := c.issue(cmd.Context(), args[0], lease.IssueInput{})
 		return present(c, raw, err, func(i operator.Issued) { say("%s", cmp.Or(i.ShareURL, cmp.Or(i.Minted, &operator.Minted{}).Token)) })
 	}))
 }
 
 // beginLease gets a run's token from a lease. It ends with the run, and the lease goes on.
 func (c *cli) beginLease(ctx context.Context, id string, request grant.Request) (*session, error) {
-	lease, err := fetch[access.View](ctx, c, http.MethodGet, at(requestsPath, id), nil)
+	leased, err := fetch[lease.View](ctx, c, http.MethodGet, at(requestsPath, id), nil)
 	if err != nil {
 		return nil, err
 	}
-	if lease.RecordType != access.FromCredential {
+	if leased.RecordType != lease.FromCredential {
 		return nil, usage("the lease is of a secret to see, and not of a credential to use; get it with: keyvalet access issue %s", id)
 	}
 	var issued operator.Issued
-	raw, err := c.issue(ctx, id, access.IssueInput{Run: true, LockNetwork: request.LockNetwork})
+	raw, err := c.issue(ctx, id, lease.IssueInput{Run: true, LockNetwork: request.LockNetwork})
 	if err = cmp.Or(err, json.Unmarshal(raw, &issued)); err != nil {
 		return nil, err
 	}
@@ -92,7 +92,7 @@ func (c *cli) beginLease(ctx context.Context, id string, request grant.Request) 
 }
 
 func (c *cli) accessFactor() *cobra.Command {
-	var in access.FactorChange
+	var in lease.FactorChange
 	var phone string
 	cmd := command("factor EMAIL", "Show or change a person's second factors", "keyvalet access factor name@example.com --phone +14155550123", func(cmd *cobra.Command, args []string) error {
 		path := at(usersPath, args[0]) + "/factors"
@@ -111,7 +111,7 @@ func (c *cli) accessFactor() *cobra.Command {
 	return c.withJSON(cmd)
 }
 
-func printFactors(f access.Factors) {
+func printFactors(f lease.Factors) {
 	pairs := []string{"Phone", cmp.Or(f.Phone, "none"), "Locked", when(f.Locked, "yes")}
 	for _, p := range f.Passkeys {
 		pairs = append(pairs, "Passkey", p.ID+when(!p.Counts, " (for log-in only)"))

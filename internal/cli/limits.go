@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 func parseDollars(text string) (money.Amount, error) {

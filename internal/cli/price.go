@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/money"
-	"github.com/keyvalet/keyvalet/internal/price"
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/price"
 )
 
 const pricesPath = "/api/prices"

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
 )
 
 // secretFlags take a secret from a flag, from standard input, or from a hidden prompt.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
 )
 
 // providerCommand needs no broker: the catalogue is part of this binary.

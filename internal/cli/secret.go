@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
 const secretsPath = "/aivault/secrets"

@@ -9,7 +9,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/app"
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 const mintPath = "/aivault/tokens/proxy"

@@ -11,8 +11,8 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/app"
-	"github.com/keyvalet/keyvalet/internal/store"
-	"github.com/keyvalet/keyvalet/internal/textfile"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/base/textfile"
 )
 
 const masterKeyVariable = "KEYVALET_MASTER_KEY"

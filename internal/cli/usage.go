@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 func (c *cli) usageCommand() *cobra.Command {

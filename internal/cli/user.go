@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
-	"github.com/keyvalet/keyvalet/internal/people"
+	"github.com/keyvalet/keyvalet/internal/model/people"
 )
 
 const usersPath = "/api/users"

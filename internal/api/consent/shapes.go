@@ -11,11 +11,11 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/money"
-	"github.com/keyvalet/keyvalet/internal/price"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/price"
 )
 
 // briefGrant is what inspection shows.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
 )
 
 // usageDays is how far back an app's usage goes.

@@ -7,9 +7,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/lazy"
-	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/lazy"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
 )
 
 // cliPatience is how long the command waits.

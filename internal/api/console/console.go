@@ -7,27 +7,27 @@ import (
 	"net/http"
 	"net/url"
 
-	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/login"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/identity"
-	"github.com/keyvalet/keyvalet/internal/notify"
-	"github.com/keyvalet/keyvalet/internal/people"
-	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/notify"
+	"github.com/keyvalet/keyvalet/internal/model/people"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // Console serves the pages.
 type Console struct {
 	People  *people.Service
 	Consent *consent.Service
-	Access  *access.Service
+	Access  *lease.Service
 	Notify  *notify.Service
 	// SignIn is nil if the relay is off.
 	SignIn    *signin.Service
-	Broker    *broker.Broker
+	Broker    *httpproto.Broker
 	PublicURL *url.URL
 	// Bearer authenticates an Authorization header, which opens pages but not forms.
 	Bearer  func(*http.Request) (identity.Actor, error)
@@ -56,7 +56,7 @@ type notice struct {
 	// Opens is set if Secret is a link to follow.
 	Opens     bool
 	Challenge *challenge
-	Decision  *access.Decision
+	Decision  *lease.Decision
 	// leadsTo is the page to go on to, in place of the form's own.
 	leadsTo string
 }

@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"net/url"
 
-	"github.com/keyvalet/keyvalet/internal/access"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
 )
 
 // challenge is a form that repeats the one just sent, with a second factor.
 type challenge struct {
-	*access.Challenge
+	*lease.Challenge
 	Action string
 	Fields url.Values
 	// Texts is set if the broker can send codes.
@@ -17,19 +17,19 @@ type challenge struct {
 }
 
 // proof drops the challenge if the person asks for another kind.
-func (r *request) proof() access.Proof {
+func (r *request) proof() lease.Proof {
 	if method := r.field("method"); method != "" {
-		return access.Proof{Method: method}
+		return lease.Proof{Method: method}
 	}
-	return access.Proof{ChallengeID: r.field("challengeId"), Code: r.field("code"), Passkey: []byte(r.field("passkey"))}
+	return lease.Proof{ChallengeID: r.field("challengeId"), Code: r.field("code"), Passkey: []byte(r.field("passkey"))}
 }
 
 // challenged asks for a second factor. After a wrong code it asks again, since a challenge has several tries.
-func (c *Console) challenged(r *request, asked *access.Challenge, err error) (notice, error) {
+func (c *Console) challenged(r *request, asked *lease.Challenge, err error) (notice, error) {
 	if p := r.proof(); err != nil && p.Code == "" {
 		return notice{}, err
 	} else if err != nil {
-		asked = &access.Challenge{ID: p.ChallengeID, Method: access.BySMS}
+		asked = &lease.Challenge{ID: p.ChallengeID, Method: lease.BySMS}
 	}
 	form := &challenge{asked, r.URL.EscapedPath(), url.Values{}, c.Access.SMS != nil}
 	for _, name := range []string{"issuanceToken", "phone", "trust"} {
@@ -49,7 +49,7 @@ func (c *Console) factors(r *request) (any, error) {
 }
 
 func (c *Console) changeFactors(r *request) (notice, error) {
-	in := access.FactorChange{TrustPasskey: r.field("trust"), Unlock: r.PostForm.Has("unlock"), Proof: r.proof()}
+	in := lease.FactorChange{TrustPasskey: r.field("trust"), Unlock: r.PostForm.Has("unlock"), Proof: r.proof()}
 	if r.PostForm.Has("phone") {
 		in.Phone = new(r.field("phone"))
 	}

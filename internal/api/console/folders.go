@@ -1,17 +1,17 @@
 package console
 
 import (
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/access/policy"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
 )
 
 func (c *Console) folders(r *request) (any, error) {
 	all, err := c.Access.Folders(r.Context(), r.actor)
-	return map[string]any{"Found": search(r, accessPath+"/folders", all, func(f *access.Folder) string { return f.Name }), "Names": names{c, r}}, err
+	return map[string]any{"Found": search(r, accessPath+"/folders", all, func(f *lease.Folder) string { return f.Name }), "Names": names{c, r}}, err
 }
 
 func (c *Console) saveFolder(r *request) (notice, error) {
-	_, err := c.Access.SaveFolder(r.Context(), r.actor, r.field("id"), access.FolderInput{Name: r.field("name")})
+	_, err := c.Access.SaveFolder(r.Context(), r.actor, r.field("id"), lease.FolderInput{Name: r.field("name")})
 	return done("Saved %s.", r.field("name")), err
 }
 

@@ -3,8 +3,8 @@ package console
 import (
 	"slices"
 
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 // maxGrants bounds a listing, newest first.

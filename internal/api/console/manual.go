@@ -17,7 +17,7 @@ import (
 	"github.com/yuin/goldmark/text"
 
 	"github.com/keyvalet/keyvalet"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
 const manualFiles = "/docs/files/"

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"net/http"
 
-	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
 )
 
 type mePage struct {

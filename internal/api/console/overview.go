@@ -6,9 +6,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 var spans = []int{7, 30, 90}
@@ -18,7 +18,7 @@ type overview struct {
 	Spans   []int
 	Pending []grantRow
 	// Requests wait for the reader's decision. Unlisted is set if they could not be read.
-	Requests              []access.View
+	Requests              []lease.View
 	Unlisted              bool
 	Credentials           int
 	ByCredential, ByModel []share

@@ -1,14 +1,14 @@
 package console
 
 import (
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/access/policy"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
 )
 
 // policyHistory is a policy's newest version, and those before it.
 type policyHistory struct {
-	*access.Policy
-	Older []*access.Policy
+	*lease.Policy
+	Older []*lease.Policy
 }
 
 func (c *Console) policyHistories(r *request) (histories []policyHistory, _ error) {

@@ -5,14 +5,14 @@ import (
 	"slices"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/money"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
 )
 
 func (c *Console) records(r *request) (any, error) {
 	all, err := c.Access.Records(r.Context(), r.actor)
-	p := map[string]any{"Admin": r.actor.IsAdmin(), "Keeper": c.Access.Keeper != nil, "Found": search(r, accessPath, all, func(l access.Listed) string {
+	p := map[string]any{"Admin": r.actor.IsAdmin(), "Keeper": c.Access.Keeper != nil, "Found": search(r, accessPath, all, func(l lease.Listed) string {
 		text := l.Name + " " + l.Folder + " " + l.Sensitivity + " " + inWords(l.Source.Type)
 		if l.RotationDue != "" {
 			text += " rotate"
@@ -38,7 +38,7 @@ func (c *Console) record(r *request) (any, error) {
 	}
 	p := map[string]any{
 		"Record": record, "Capabilities": capabilities, "Authorities": history, "Names": names{c, r}, "Form": r.PostForm, "Admin": r.actor.IsAdmin(),
-		"Path": accessPath + "/records/" + record.ID, "Mine": slices.DeleteFunc(mine, func(v access.View) bool { return v.RecordID != record.ID || !v.Status.Open() }),
+		"Path": accessPath + "/records/" + record.ID, "Mine": slices.DeleteFunc(mine, func(v lease.View) bool { return v.RecordID != record.ID || !v.Status.Open() }),
 	}
 	if budget, capped := record.Source.Limits.Cap(); capped {
 		p["Budget"] = budget.Number()
@@ -50,25 +50,25 @@ func (c *Console) record(r *request) (any, error) {
 	return p, cmp.Or(err, historyErr)
 }
 
-func (r *request) recordInput() access.RecordInput {
-	return access.RecordInput{
+func (r *request) recordInput() lease.RecordInput {
+	return lease.RecordInput{
 		Name: r.field("name"), FolderID: r.field("folder"), Sensitivity: r.field("sensitivity"),
-		Policies: access.PolicyNames{Visibility: r.field("visibility"), Access: r.field("access"), Lease: r.field("lease")},
+		Policies: lease.PolicyNames{Visibility: r.field("visibility"), Access: r.field("access"), Lease: r.field("lease")},
 	}
 }
 
 // sourceInput takes from old what the form has no field for.
-func (r *request) sourceInput(old access.Source) (*access.SourceInput, error) {
+func (r *request) sourceInput(old lease.Source) (*lease.SourceInput, error) {
 	budget, err := r.dollars("budgetUsd")
 	old.Limits.MaxBudgetCents = (*money.Cents)(budget)
-	return &access.SourceInput{
+	return &lease.SourceInput{
 		Type: old.Type, UID: old.UID, Limits: old.Limits, Secret: r.secret(), Credential: r.field("credential"), Capabilities: r.list("capabilities"),
 	}, err
 }
 
 func (c *Console) addRecord(r *request) (_ notice, err error) {
 	in := r.recordInput()
-	if in.Source, err = r.sourceInput(access.Source{Type: r.field("kind"), UID: r.field("uid")}); err != nil {
+	if in.Source, err = r.sourceInput(lease.Source{Type: r.field("kind"), UID: r.field("uid")}); err != nil {
 		return notice{}, err
 	}
 	record, err := c.Access.SaveRecord(r.Context(), r.actor, "", in)
@@ -90,7 +90,7 @@ func (c *Console) renewSource(r *request) (notice, error) {
 	}
 	source, err := r.sourceInput(old.Source)
 	if err == nil {
-		_, err = c.Access.SaveRecord(r.Context(), r.actor, old.ID, access.RecordInput{Source: source})
+		_, err = c.Access.SaveRecord(r.Context(), r.actor, old.ID, lease.RecordInput{Source: source})
 	}
 	return done("Saved. The record is not due for rotation."), err
 }
@@ -113,7 +113,7 @@ func (c *Console) addAuthority(r *request) (notice, error) {
 	from, fromErr := r.moment("from")
 	to, toErr := r.moment("to")
 	if err = cmp.Or(err, fromErr, toErr); err == nil {
-		in := access.AuthorityInput{Kind: r.field("kind"), Principal: principal, ValidFrom: from, ValidTo: to, Supersedes: r.field("supersedes")}
+		in := lease.AuthorityInput{Kind: r.field("kind"), Principal: principal, ValidFrom: from, ValidTo: to, Supersedes: r.field("supersedes")}
 		_, err = c.Access.AddAuthority(r.Context(), r.actor, r.PathValue("id"), in)
 	}
 	return done("The authority is added."), err
@@ -128,7 +128,7 @@ func (c *Console) probe(r *request) (notice, error) {
 	if err != nil {
 		return notice{}, err
 	}
-	d, err := c.Access.Probe(r.Context(), r.actor, access.ProbeInput{User: r.field("user"), RecordID: r.PathValue("id"), DurationMinutes: minutes})
+	d, err := c.Access.Probe(r.Context(), r.actor, lease.ProbeInput{User: r.field("user"), RecordID: r.PathValue("id"), DurationMinutes: minutes})
 	return notice{Text: "If " + r.field("user") + " asked now", Hint: "No request was made. The probe is in the audit log.", Decision: d}, err
 }
 

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 func (c *Console) requests(r *request) (any, error) {
@@ -28,9 +28,9 @@ func (c *Console) lease(r *request) (any, error) {
 	}, cmp.Or(err, traceErr)
 }
 
-func (r *request) asked() (access.Ask, error) {
+func (r *request) asked() (lease.Ask, error) {
 	minutes, err := r.count("minutes")
-	return access.Ask{Justification: r.field("justification"), DurationMinutes: &minutes}, err
+	return lease.Ask{Justification: r.field("justification"), DurationMinutes: &minutes}, err
 }
 
 func (c *Console) requestRecord(r *request) (notice, error) {
@@ -43,9 +43,9 @@ func (c *Console) requestRecord(r *request) (notice, error) {
 	return notice{leadsTo: "/requests/" + v.ID}, err
 }
 
-func answering(answer func(context.Context, identity.Actor, string, access.Answer) (access.View, error), text string) action {
+func answering(answer func(context.Context, identity.Actor, string, lease.Answer) (lease.View, error), text string) action {
 	return func(_ *Console, r *request) (notice, error) {
-		_, err := answer(r.Context(), r.actor, r.PathValue("id"), access.Answer{Reason: r.field("reason")})
+		_, err := answer(r.Context(), r.actor, r.PathValue("id"), lease.Answer{Reason: r.field("reason")})
 		return notice{Text: text}, err
 	}
 }
@@ -73,7 +73,7 @@ func (c *Console) claim(w http.ResponseWriter, r *request) {
 }
 
 func (c *Console) issue(r *request) (notice, error) {
-	in := access.IssueInput{IssuanceToken: r.field("issuanceToken"), Proof: r.proof(), Address: r.address(), UserAgent: r.UserAgent()}
+	in := lease.IssueInput{IssuanceToken: r.field("issuanceToken"), Proof: r.proof(), Address: r.address(), UserAgent: r.UserAgent()}
 	out, err := c.Access.Issue(r.Context(), r.actor, r.PathValue("id"), in)
 	switch {
 	case err != nil || out.Challenge != nil:

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/oauth2"
 
-	"github.com/keyvalet/keyvalet/internal/people"
+	"github.com/keyvalet/keyvalet/internal/model/people"
 )
 
 const (

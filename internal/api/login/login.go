@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/egress"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/people"
-	"github.com/keyvalet/keyvalet/internal/rate"
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/base/egress"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/rate"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/model/people"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
 const (

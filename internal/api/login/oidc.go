@@ -9,7 +9,7 @@ import (
 	"github.com/coreos/go-oidc/v3/oidc"
 	"golang.org/x/oauth2"
 
-	"github.com/keyvalet/keyvalet/internal/people"
+	"github.com/keyvalet/keyvalet/internal/model/people"
 )
 
 // OpenID returns an OpenID Connect provider. It is not contacted before someone logs in, so its outage cannot stop start-up.

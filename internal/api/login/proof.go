@@ -11,7 +11,7 @@ import (
 	"github.com/go-webauthn/webauthn/protocol"
 	"github.com/go-webauthn/webauthn/webauthn"
 
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
 var errNoProof = fault.Policy("the passkey's answer was not accepted").Try("ask for a new challenge, and answer it with one of the passkeys that it names")

@@ -14,12 +14,12 @@ import (
 	"github.com/go-webauthn/webauthn/webauthn"
 	"github.com/tidwall/gjson"
 
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/identity"
-	"github.com/keyvalet/keyvalet/internal/people"
-	"github.com/keyvalet/keyvalet/internal/seal"
-	"github.com/keyvalet/keyvalet/internal/store"
-	"github.com/keyvalet/keyvalet/internal/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/people"
 )
 
 func must[T any](v T, err error) T {

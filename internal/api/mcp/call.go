@@ -11,7 +11,7 @@ import (
 
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
 // maxAnswerBytes bounds a body, which is held in memory and ends up in a model's context.

@@ -6,10 +6,10 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/keyvalet/keyvalet/internal/access"
-	"github.com/keyvalet/keyvalet/internal/access/policy"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
 )
 
 func (a *API) mountAccess(mux *http.ServeMux) {
@@ -98,7 +98,7 @@ type Issued struct {
 	*Minted
 }
 
-func (a *API) issue(r *request, in access.IssueInput) (any, error) {
+func (a *API) issue(r *request, in lease.IssueInput) (any, error) {
 	in.Address, in.UserAgent = wire.PeerOf(r.Context()).Address, r.UserAgent()
 	issued, err := a.Access.Issue(r.Context(), r.actor, r.id(), in)
 	if err != nil || issued.Challenge != nil {
@@ -111,7 +111,7 @@ func (a *API) issue(r *request, in access.IssueInput) (any, error) {
 	return out, nil
 }
 
-func (r *request) challenged(c *access.Challenge, err error) (any, error) {
+func (r *request) challenged(c *lease.Challenge, err error) (any, error) {
 	if err == nil {
 		wire.JSON(r.w, http.StatusAccepted, c)
 	}
@@ -122,7 +122,7 @@ func (a *API) dropIssuance(r *request) (any, error) {
 	return a.Access.Drop(r.Context(), r.actor, r.id(), r.PathValue("issuance"))
 }
 
-func (a *API) changeFactors(r *request, in access.FactorChange) (any, error) {
+func (a *API) changeFactors(r *request, in lease.FactorChange) (any, error) {
 	if challenge, err := a.Access.ChangeFactors(r.Context(), r.actor, r.id(), in); err != nil || challenge != nil {
 		return r.challenged(challenge, err)
 	}
@@ -143,7 +143,7 @@ func (a *API) openShare(w http.ResponseWriter, r *http.Request) {
 		secret, err = a.Access.OpenShare(r.Context(), r.PathValue("id"), in.Key, wire.PeerOf(r.Context()).Address)
 	}
 	switch {
-	case errors.Is(err, access.ErrGone):
+	case errors.Is(err, lease.ErrGone):
 		wire.ErrorAs(w, http.StatusGone, err)
 	case err != nil:
 		wire.Error(w, err)

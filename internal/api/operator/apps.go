@@ -3,8 +3,8 @@ package operator
 import (
 	"net/http"
 
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
 )
 
 func (a *API) mountApps(mux *http.ServeMux) {

@@ -5,8 +5,8 @@ import (
 	"io"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
 )
 
 func parseTime(name, text string) (time.Time, error) {

@@ -2,7 +2,7 @@ package operator
 
 import (
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
 )
 
 func (a *API) createCapability(r *request, c catalog.Capability) (any, error) {

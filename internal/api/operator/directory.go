@@ -4,8 +4,8 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // lastingKeyRoutes make a way in that would outlive a directory's token, or one that leads to such a way.

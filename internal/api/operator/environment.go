@@ -2,8 +2,8 @@ package operator
 
 import (
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 // environment points each granted provider's SDK at the broker, with the token in its key's place.

@@ -5,9 +5,9 @@ import (
 	"net/http"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 // Minted is the answer to minting.

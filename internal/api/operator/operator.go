@@ -6,20 +6,20 @@ import (
 	"net/http"
 	"strconv"
 
-	"github.com/keyvalet/keyvalet/internal/access"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/audit"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/identity"
-	"github.com/keyvalet/keyvalet/internal/notify"
-	"github.com/keyvalet/keyvalet/internal/oauth"
-	"github.com/keyvalet/keyvalet/internal/people"
-	"github.com/keyvalet/keyvalet/internal/signin"
-	"github.com/keyvalet/keyvalet/internal/vault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/notify"
+	"github.com/keyvalet/keyvalet/internal/model/people"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/outside/oauth"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // MaxBodyBytes bounds a request to these routes.
@@ -31,12 +31,12 @@ type API struct {
 	Catalog *catalog.Catalog
 	Grants  *grant.Service
 	Log     *audit.Log
-	Broker  *broker.Broker
+	Broker  *httpproto.Broker
 	Logins  *oauth.Logins
 	People  *people.Service
 	Consent *consent.Service
 	Notify  *notify.Service
-	Access  *access.Service
+	Access  *lease.Service
 	// SignIn is nil if the relay is off.
 	SignIn *signin.Service
 	System System

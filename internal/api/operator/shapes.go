@@ -3,7 +3,7 @@ package operator
 import (
 	"context"
 
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // listing, byID, creating, changing and deleting make routes of the service methods of those shapes.

@@ -5,7 +5,7 @@ import (
 	"io"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/identity"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // System is the upkeep of the broker as a whole.

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 const maxAskBytes = 16 << 10

@@ -8,11 +8,11 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/broker/chat"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/chat"
 )
 
 // maxStrangersBody is how much is read from a caller with a bad token. This door's clients expect a bad body to be named first.
@@ -68,7 +68,7 @@ func (d Doors) chat(w http.ResponseWriter, r *http.Request) {
 	r.Body = d.Broker.Holding(pass, r.Body)
 	defer r.Body.Close()
 	scope := pass.Grant.App.Scope
-	call := &broker.Call{RequestID: wire.RequestID(w), Door: "chat", Method: http.MethodPost}
+	call := &httpproto.Call{RequestID: wire.RequestID(w), Door: "chat", Method: http.MethodPost}
 	data, err := wire.ReadBody(r, MaxEnvelopeBytes, "send less")
 	if err == nil {
 		err = checkChat(data)

@@ -8,8 +8,8 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // Limits on an envelope. The first is above what the large AI providers take in one request.
@@ -22,13 +22,13 @@ type envelope struct {
 	Capability string `json:"capability"`
 	Credential string `json:"credential"`
 	Request    struct {
-		Method         string            `json:"method"`
-		Path           string            `json:"path"`
-		Headers        headerList        `json:"headers"`
-		Body           *string           `json:"body"`
-		Multipart      map[string]string `json:"multipart"`
-		MultipartFiles []broker.FormFile `json:"multipartFiles"`
-		BodyFilePath   *string           `json:"bodyFilePath"`
+		Method         string               `json:"method"`
+		Path           string               `json:"path"`
+		Headers        headerList           `json:"headers"`
+		Body           *string              `json:"body"`
+		Multipart      map[string]string    `json:"multipart"`
+		MultipartFiles []httpproto.FormFile `json:"multipartFiles"`
+		BodyFilePath   *string              `json:"bodyFilePath"`
 	} `json:"request"`
 }
 
@@ -51,7 +51,7 @@ func (d Doors) envelope(w http.ResponseWriter, r *http.Request) {
 		wire.Error(w, err)
 		return
 	}
-	call := &broker.Call{Door: "envelope"}
+	call := &httpproto.Call{Door: "envelope"}
 	r.Body = d.Broker.Holding(pass, r.Body)
 	defer r.Body.Close()
 	data, err := wire.ReadBody(r, MaxEnvelopeBytes, "send large data through /v/CREDENTIAL/…, which streams and has no limit")
@@ -99,7 +99,7 @@ func isJSONDocument(text string) bool {
 }
 
 // openEnvelope fills in the call from an envelope.
-func openEnvelope(data []byte, call *broker.Call) error {
+func openEnvelope(data []byte, call *httpproto.Call) error {
 	var e envelope
 	if err := decodeWithoutURL(data, &e, "request.headers", "request.multipart", "request.multipartFiles"); err != nil {
 		return err
@@ -121,11 +121,11 @@ func openEnvelope(data []byte, call *broker.Call) error {
 	}
 	if r.Multipart != nil || r.MultipartFiles != nil {
 		forms++
-		call.Upload = &broker.Upload{Fields: r.Multipart, Files: r.MultipartFiles}
+		call.Upload = &httpproto.Upload{Fields: r.Multipart, Files: r.MultipartFiles}
 	}
 	if r.BodyFilePath != nil {
 		forms++
-		if call.Upload = (&broker.Upload{Path: *r.BodyFilePath}); *r.BodyFilePath == "" {
+		if call.Upload = (&httpproto.Upload{Path: *r.BodyFilePath}); *r.BodyFilePath == "" {
 			return fault.Invalid("request.bodyFilePath is empty").Try("give the file's path, or leave the field out")
 		}
 	}

@@ -9,8 +9,8 @@ import (
 
 	"github.com/tidwall/gjson"
 
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // An envelope is refused with a reason, or else means the same to a reader that minds the case of names.
@@ -22,7 +22,7 @@ func FuzzEnvelope(f *testing.F) {
 		f.Add([]byte(`{"capability":"a/b","credential":"c","request":{"method":"post","path":"/a"` + more + `}}`))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		var call broker.Call
+		var call httpproto.Call
 		if err := openEnvelope(data, &call); err != nil {
 			if _, explained := errors.AsType[*fault.Error](err); !explained {
 				t.Fatalf("a refusal with no reason: %v", err)

@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 const (
@@ -62,8 +62,8 @@ func (d Doors) Passthrough(w http.ResponseWriter, r *http.Request) {
 }
 
 // transparentCall is the call for a request that was written for the upstream itself.
-func transparentCall(r *http.Request, door, target string) *broker.Call {
-	call := &broker.Call{Door: door, Transparent: true, Method: r.Method, Target: target, Header: r.Header, Length: r.ContentLength}
+func transparentCall(r *http.Request, door, target string) *httpproto.Call {
+	call := &httpproto.Call{Door: door, Transparent: true, Method: r.Method, Target: target, Header: r.Header, Length: r.ContentLength}
 	if wantsSocket(r) { // the pipeline strips the handshake's headers, which accept still needs
 		call.Socket, call.Protocols, call.Header = true, offeredProtocols(r.Header), r.Header.Clone()
 	}
@@ -74,7 +74,7 @@ func transparentCall(r *http.Request, door, target string) *broker.Call {
 }
 
 // forward runs a transparent call. It returns nil if there is nothing left to relay.
-func (d Doors) forward(w http.ResponseWriter, r *http.Request, pass grant.Pass, call *broker.Call) *broker.Answer {
+func (d Doors) forward(w http.ResponseWriter, r *http.Request, pass grant.Pass, call *httpproto.Call) *httpproto.Answer {
 	if r.ContentLength != 0 {
 		call.Body = r.Body
 		// An upstream may answer while the body still arrives. HTTP/2 allows that anyway.

@@ -11,17 +11,17 @@ import (
 	"sync"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/ca"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/grant"
-	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/base/ca"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // Doors turns requests into calls.
 type Doors struct {
-	Broker  *broker.Broker
+	Broker  *httpproto.Broker
 	Consent *consent.Service
 	// SignIn is nil if the relay is off.
 	SignIn  *signin.Service
@@ -29,20 +29,6 @@ type Doors struct {
 	Tunnels *Tunnels
 	// LinkURL is the broker's address for people.
 	LinkURL string
-}
-
-// Mount adds the doors that a ServeMux can route. Passthrough is not one: the mux would tidy its paths.
-func (d Doors) Mount(mux *http.ServeMux) {
-	mux.HandleFunc("POST /aivault/proxy", d.envelope)
-	mux.HandleFunc("GET /aivault/ws", d.socket)
-	mux.HandleFunc("GET /ca.pem", d.rootCertificate)
-	mux.Handle("GET /aivault/me", d.about(http.StatusOK, d.me))
-	mux.Handle("POST /aivault/access-requests", d.about(http.StatusCreated, d.ask))
-	mux.Handle("GET /aivault/access-requests/{id}", d.about(http.StatusOK, d.asked))
-	wire.HandleForApps(mux, "POST /proxy/chat", d.chat)
-	if d.SignIn != nil {
-		d.mountRelay(mux)
-	}
 }
 
 // authenticate checks either form of token.
@@ -64,7 +50,7 @@ func (d Doors) delegated(ctx context.Context, token string, proof consent.Proof)
 var errNavigation = fault.Policy("a browser may not open a door as a page").Try("call it from a program, or with fetch()")
 
 // do runs a call. If that fails it writes the error and returns nil.
-func (d Doors) do(w http.ResponseWriter, r *http.Request, pass grant.Pass, call *broker.Call) *broker.Answer {
+func (d Doors) do(w http.ResponseWriter, r *http.Request, pass grant.Pass, call *httpproto.Call) *httpproto.Answer {
 	call.RequestID = wire.RequestID(w)
 	if r.Header.Get("Sec-Fetch-Mode") == "navigate" {
 		call.Malformed = errNavigation
@@ -86,7 +72,7 @@ func buffersOf(size int) *sync.Pool {
 }
 
 // relay writes an answer, each piece as soon as it arrives.
-func relay(w http.ResponseWriter, answer *broker.Answer) {
+func relay(w http.ResponseWriter, answer *httpproto.Answer) {
 	defer answer.Body.Close()
 	h := w.Header()
 	h["Content-Type"] = nil // or net/http would guess one

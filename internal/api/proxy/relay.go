@@ -6,10 +6,10 @@ import (
 	"net/http"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/broker/chat"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/signin"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/chat"
 )
 
 // maxRelayBytes leaves room for several inline images.
@@ -20,15 +20,6 @@ type relayRoute struct {
 	prepare func(r *http.Request, provider string) (*chat.Exchange, error)
 	// failing begins the message when the provider fails, which is then always a 502.
 	failing string
-}
-
-// mountRelay adds the routes that speak OpenAI's API to those who have signed in.
-func (d Doors) mountRelay(mux *http.ServeMux) {
-	mux.HandleFunc("OPTIONS /v1/", wire.Preflight)
-	mux.Handle("GET /v1/models", d.signedIn(relayRoute{prepare: listModels, failing: "cannot list models: "}))
-	mux.Handle("POST /v1/chat/completions", d.signedIn(relayRoute{prepare: withJSON(chat.Completions)}))
-	mux.Handle("POST /v1/responses", d.signedIn(relayRoute{prepare: withJSON(chat.Responses)}))
-	mux.Handle("/v1/", d.signedIn(relayRoute{prepare: unsupported}))
 }
 
 func listModels(_ *http.Request, provider string) (*chat.Exchange, error) {
@@ -62,7 +53,7 @@ func (d Doors) signedIn(route relayRoute) http.HandlerFunc {
 		}
 		r.Body = d.Broker.Holding(session.Pass, r.Body)
 		defer r.Body.Close()
-		call := &broker.Call{RequestID: wire.RequestID(w), Door: "signin", Method: r.Method}
+		call := &httpproto.Call{RequestID: wire.RequestID(w), Door: "signin", Method: r.Method}
 		exchange, err := route.prepare(r, session.Upstream)
 		switch call.Malformed = err; {
 		case err != nil: // it goes on, to be recorded

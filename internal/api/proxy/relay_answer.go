@@ -9,9 +9,9 @@ import (
 	"strconv"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/broker/chat"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/chat"
 )
 
 func relayHeader(h http.Header, stream bool) http.Header {
@@ -23,7 +23,7 @@ func relayHeader(h http.Header, stream bool) http.Header {
 }
 
 // answer passes on the provider's answer. Its headers tell of the user's account, and stay behind.
-func (route relayRoute) answer(w http.ResponseWriter, provider string, exchange *chat.Exchange, answer *broker.Answer) {
+func (route relayRoute) answer(w http.ResponseWriter, provider string, exchange *chat.Exchange, answer *httpproto.Answer) {
 	succeeded := answer.Status/100 == 2
 	if succeeded && exchange.Convert == nil {
 		h := relayHeader(http.Header{}, exchange.Stream)
@@ -32,7 +32,7 @@ func (route relayRoute) answer(w http.ResponseWriter, provider string, exchange 
 				h[name] = values
 			}
 		}
-		relay(w, &broker.Answer{Status: answer.Status, Header: h, Body: answer.Body})
+		relay(w, &httpproto.Answer{Status: answer.Status, Header: h, Body: answer.Body})
 		return
 	}
 	defer answer.Body.Close()

@@ -14,8 +14,8 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // Limits on the connect frame.
@@ -47,7 +47,7 @@ func accept(w http.ResponseWriter, r *http.Request, protocols ...string) *websoc
 }
 
 // upgrade answers a passthrough call that the upstream has upgraded.
-func upgrade(w http.ResponseWriter, r *http.Request, answer *broker.Answer) {
+func upgrade(w http.ResponseWriter, r *http.Request, answer *httpproto.Answer) {
 	maps.Copy(w.Header(), answer.Header)
 	protocol := answer.Socket.Protocol()
 	if protocol == "" && slices.Contains(offeredProtocols(r.Header), "token") { // it came with the token, and a browser insists on an answer
@@ -71,7 +71,7 @@ func (d Doors) socket(w http.ResponseWriter, r *http.Request) {
 		wire.Error(w, err)
 		return
 	}
-	call := &broker.Call{RequestID: wire.RequestID(w), Door: "websocket", Method: http.MethodGet, Socket: true}
+	call := &httpproto.Call{RequestID: wire.RequestID(w), Door: "websocket", Method: http.MethodGet, Socket: true}
 	if !wantsSocket(r) {
 		call.Malformed = fault.Invalid("this door takes only a WebSocket upgrade").Try("connect with a WebSocket client, or use POST /aivault/proxy")
 		d.do(w, r, pass, call)
@@ -97,10 +97,10 @@ func (d Doors) socket(w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithTimeout(r.Context(), connectTimeout)
 	defer cancel()
 	_ = caller.Write(ctx, websocket.MessageText, text) // the caller may be gone
-	broker.CloseWith(caller, refusal)
+	httpproto.CloseWith(caller, refusal)
 }
 
-func readConnectFrame(ctx context.Context, caller *websocket.Conn, call *broker.Call) error {
+func readConnectFrame(ctx context.Context, caller *websocket.Conn, call *httpproto.Call) error {
 	const example = `send it first, like {"capability": "deepgram/realtime", "path": "/v1/listen"}`
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()

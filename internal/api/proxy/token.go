@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/grant"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 var errRepeatedHeader = fault.Policy("the header that carries the token was sent more than once").Try("send it once")
@@ -42,7 +42,7 @@ func tokenIn(text string) string {
 }
 
 // takeToken finds the caller's token wherever its SDK put it, and removes all that carries it so that it never goes upstream.
-func takeToken(call *broker.Call) string {
+func takeToken(call *httpproto.Call) string {
 	token := findToken(call)
 	if token == "" {
 		_, other, _ := strings.Cut(call.Header.Get("Authorization"), " ")
@@ -52,7 +52,7 @@ func takeToken(call *broker.Call) string {
 	return token
 }
 
-func removeToken(call *broker.Call, token string) {
+func removeToken(call *httpproto.Call, token string) {
 	for name, values := range call.Header {
 		if i := slices.IndexFunc(values, func(v string) bool { return tokenIn(v) == token }); i >= 0 && len(values) == 1 {
 			delete(call.Header, name)
@@ -76,7 +76,7 @@ func removeToken(call *broker.Call, token string) {
 	}
 }
 
-func findToken(call *broker.Call) string {
+func findToken(call *httpproto.Call) string {
 	for _, value := range call.Header["Authorization"] {
 		if token := tokenIn(value); token != "" {
 			return token

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/broker"
-	"github.com/keyvalet/keyvalet/internal/catalog"
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // Tunnel is a connection that CONNECT opened.
@@ -26,7 +26,7 @@ type Tunnel struct {
 	early   *bufio.Reader
 	release func()
 	// The rest is set if the broker ends its TLS.
-	route                broker.Route
+	route                httpproto.Route
 	host, token, tokenID string
 }
 
@@ -132,7 +132,7 @@ func (d Doors) Connect(w http.ResponseWriter, r *http.Request) {
 	if err == nil && r.ProtoMajor != 1 {
 		err = fault.Invalid("a tunnel is opened with HTTP/1.1").Try("any version may run inside it")
 	}
-	var route broker.Route
+	var route httpproto.Route
 	host, badHost := catalog.NormalizeHostPattern(r.Host)
 	if err == nil && badHost == nil && !strings.HasPrefix(host, "*") {
 		route, err = d.Broker.Route(r.Context(), pass.Grant, host)
@@ -148,9 +148,9 @@ func (d Doors) Connect(w http.ResponseWriter, r *http.Request) {
 	case route.Host != "":
 		err = d.intercept(w, Tunnel{release: release, route: route, host: host, token: token, tokenID: pass.TokenID})
 	default:
-		var pipe *broker.Pipe
+		var pipe *httpproto.Pipe
 		// Once the connection is ours, net/http would take a caller's half-close for its leaving.
-		if pipe, err = d.Broker.OpenPipe(context.WithoutCancel(r.Context()), pass, &broker.Call{RequestID: wire.RequestID(w), Door: "connect", Host: r.Host}); err == nil {
+		if pipe, err = d.Broker.OpenPipe(context.WithoutCancel(r.Context()), pass, &httpproto.Call{RequestID: wire.RequestID(w), Door: "connect", Host: r.Host}); err == nil {
 			pipe.Relay(establish(w, &Tunnel{release: release}))
 		}
 	}

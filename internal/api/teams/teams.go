@@ -7,9 +7,9 @@ import (
 	"net/http"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
-	"github.com/keyvalet/keyvalet/internal/fault"
-	"github.com/keyvalet/keyvalet/internal/identity"
-	"github.com/keyvalet/keyvalet/internal/notify"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/notify"
 )
 
 const maxActivityBytes = 256 << 10

@@ -11,8 +11,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
 )
 
 // The broker's own headers.

@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/keyvalet/keyvalet/internal/consent"
-	"github.com/keyvalet/keyvalet/internal/fault"
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/earn/consent"
 )
 
 // FieldErrors lists what is wrong with a request from an app, by top-level field.

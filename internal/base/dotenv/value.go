@@ -1,0 +1,95 @@
+package dotenv
+
+import (
+	"errors"
+	"strings"
+	"unicode"
+
+	"github.com/keyvalet/keyvalet/internal/base/lazy"
+)
+
+var (
+	comment  = lazy.Regexp(`[\s\p{Zs}]#`)
+	unescape = strings.NewReplacer(`\n`, "\n", `\r`, "\r", `\t`, "\t", `\"`, `"`, `\\`, `\`, `\$`, `$`, "\\\n", "")
+)
+
+// invisible includes what comes along with text that was copied from a web page.
+func invisible(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }
+
+// read takes the value that starts in rest, just after the equals sign, and may go on in the following lines.
+func (e *Entry) read(rest string, following []string) (err error) {
+	switch start := strings.TrimLeftFunc(rest, invisible); {
+	case strings.IndexAny(start, "\"'`") == 0:
+		err = e.readQuoted(start[0], start[1:], following)
+	case strings.HasPrefix(start, "-----BEGIN ") && !strings.Contains(start, "-----END "):
+		err = e.readPEM(start, following)
+	default:
+		e.readBare(rest)
+	}
+	if strings.ContainsRune(e.Value, unicode.ReplacementChar) {
+		e.Doubt = "it is not Unicode text; save the file as UTF-8"
+	}
+	return err
+}
+
+func (e *Entry) readBare(rest string) {
+	if at := comment().FindStringIndex(rest); at != nil {
+		rest = rest[:at[0]]
+	}
+	e.Value = strings.TrimFunc(rest, invisible)
+	if strings.HasPrefix(e.Value, "{") && strings.HasSuffix(e.Value, "}") {
+		return
+	}
+	if strings.ContainsFunc(e.Value, invisible) || strings.ContainsAny(e.Value, "\\;\"'“”„‘’") {
+		e.Doubt = "programs differ on where such a value ends; put it in straight quotes"
+	}
+}
+
+func (e *Entry) readPEM(start string, following []string) error {
+	for i, line := range following {
+		if strings.Contains(line, "-----END ") {
+			e.Value, e.Last = start+"\n"+strings.Join(following[:i+1], "\n"), e.First+i+1
+			return nil
+		}
+	}
+	return errors.New("a -----BEGIN has no -----END")
+}
+
+func (e *Entry) readQuoted(quote byte, line string, following []string) error {
+	var value strings.Builder
+	end := closing(line, quote)
+	for ; end < 0; end = closing(line, quote) {
+		if len(following) == 0 {
+			return errors.New("a quote is never closed")
+		}
+		value.WriteString(line + "\n")
+		line, following = following[0], following[1:]
+		e.Last++
+	}
+	if e.Value = value.String() + line[:end]; quote == '"' {
+		e.Value = unescape.Replace(e.Value)
+	}
+	after := strings.TrimLeftFunc(strings.TrimPrefix(line[end+1:], ";"), invisible)
+	switch stray := after != "" && after[0] != '#'; {
+	case stray && e.Last > e.First: // it ran into the quote that opens a later value
+		return errors.New("a quote is not closed where its value ends")
+	case stray:
+		e.Doubt = "text follows its closing quote"
+	case quote == '`' && e.Last == e.First && strings.Contains(e.Value, " "):
+		e.Doubt = "it looks like a command, and none is run"
+	}
+	return nil
+}
+
+// closing returns where the quote ends in a line, or -1.
+func closing(line string, quote byte) int {
+	for i := 0; i < len(line); i++ {
+		if line[i] == quote {
+			return i
+		}
+		if line[i] == '\\' && quote == '"' {
+			i++
+		}
+	}
+	return -1
+}

@@ -1,0 +1,76 @@
+// Package audit keeps the append-only log of calls and changes, and is the way by which both are committed.
+//
+// Each row holds a line of JSON and the HMAC-SHA-256 of the previous row's hash followed by that line.
+package audit
+
+import (
+	"encoding/json"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+)
+
+// Events and decisions that other packages look for.
+const (
+	EventCall   = "call"
+	EventResult = "result"
+	// These two are the same for a WebSocket message that is a call of its own.
+	EventMessage       = "message"
+	EventMessageResult = "message.result"
+
+	Allowed = "allowed"
+	Refused = "refused"
+)
+
+// TimeFormat is how entries write their time, always in UTC, so that text order is time order.
+const TimeFormat = "2006-01-02T15:04:05.000Z"
+
+// Entry is one line of the log, which adds its seq and time. It never holds a secret, a token or a query value.
+type Entry struct {
+	Event      string            `json:"event"`
+	Actor      string            `json:"actor"`
+	RequestID  string            `json:"requestId,omitempty"`
+	Decision   string            `json:"decision,omitempty"`
+	Door       string            `json:"door,omitempty"`
+	GrantID    string            `json:"grantId,omitempty"`
+	Capability string            `json:"capability,omitempty"`
+	Credential string            `json:"credential,omitempty"`
+	Host       string            `json:"host,omitempty"`
+	Method     string            `json:"method,omitempty"`
+	Path       string            `json:"path,omitempty"`
+	Files      []string          `json:"files,omitempty"`
+	Context    map[string]string `json:"context,omitzero"`
+
+	// Held is what a budget set aside for the call.
+	Held money.Amount `json:"heldUsd,omitempty"`
+
+	Status     int      `json:"status,omitempty"`
+	DurationMs *float64 `json:"durationMs,omitempty"`
+	*money.Charge
+
+	Error  fault.Code `json:"error,omitempty"`
+	Reason string     `json:"reason,omitempty"`
+	Hint   string     `json:"hint,omitempty"`
+
+	// Detail describes a change.
+	Detail map[string]any `json:"detail,omitempty"`
+}
+
+// Line is an entry as it is read back.
+type Line struct {
+	Seq  int64  `json:"seq"`
+	Time string `json:"time"`
+	Entry
+}
+
+// Fail notes why a call was refused or cut short.
+func (e *Entry) Fail(err error) {
+	f := fault.From(err)
+	e.Error, e.Reason, e.Hint = f.Code, f.Message, f.Hint
+}
+
+func decode(text []byte) (Line, error) {
+	var l Line
+	err := json.Unmarshal(text, &l)
+	return l, err
+}

@@ -1,0 +1,172 @@
+package audit
+
+import (
+	"context"
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/sha256"
+	"encoding/json"
+	"sync/atomic"
+	"time"
+
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+)
+
+// Log is the audit log of one broker.
+type Log struct {
+	db     *store.DB
+	hasher *seal.Hasher
+	ids    cipher.Block
+	// head is the last committed link. It is nil after a failure, since a commit whose answer was lost may have landed.
+	head atomic.Pointer[link]
+	// seq is never above the last committed entry's.
+	seq   atomic.Int64
+	queue queue
+}
+
+// link is a place in the chain.
+type link struct {
+	seq  int64
+	hash []byte
+}
+
+func origin() link { return link{hash: make([]byte, sha256.Size)} }
+
+// Open continues the log in db. Close must follow.
+func Open(ctx context.Context, db *store.DB, keys *seal.Keys) (*Log, error) {
+	ids, err := aes.NewCipher(keys.Derive("request id"))
+	if err != nil {
+		return nil, err
+	}
+	head, err := readHead(ctx, db)
+	if err != nil {
+		return nil, err
+	}
+	l := &Log{db: db, hasher: keys.Hasher("audit chain"), ids: ids}
+	l.seq.Store(head.seq)
+	l.queue.start(func(fn func(*Tx) error) error { return l.write(ctx, store.Written, fn) })
+	return l, nil
+}
+
+func readHead(ctx context.Context, q store.Querier) (*link, error) {
+	head := origin()
+	err := store.Each(ctx, q, `SELECT seq, hash FROM audit ORDER BY seq DESC LIMIT 1`, nil, []any{&head.seq, &head.hash}, func() error { return nil })
+	return &head, err
+}
+
+// Tx is a transaction that can also append to the log.
+type Tx struct {
+	*store.Tx
+	// Now is the time of every entry in the transaction.
+	Now   time.Time
+	log   *Log
+	stamp string
+	head  link
+	rows  []any
+}
+
+// Day returns the transaction's UTC date.
+func (tx *Tx) Day() string { return tx.stamp[:len(time.DateOnly)] }
+
+func (tx *Tx) has(k link) (bool, error) {
+	n, err := store.One[int](tx.Context(), tx, `SELECT 1 FROM audit WHERE seq = $1 AND hash = $2`, k.seq, k.hash)
+	return n == 1, err
+}
+
+// Append adds an entry.
+func (tx *Tx) Append(e Entry) error {
+	text, err := json.Marshal(&Line{Seq: tx.head.seq + 1, Time: tx.stamp, Entry: e})
+	if err != nil {
+		return err
+	}
+	tx.head = link{tx.head.seq + 1, tx.log.hasher.Sum(tx.head.hash, text)}
+	tx.rows = append(tx.rows, tx.head.seq, string(text), tx.head.hash)
+	return nil
+}
+
+const (
+	columns       = 3
+	rowsPerInsert = 16
+)
+
+var inserts = func() (all [rowsPerInsert + 1]string) {
+	for n := range all {
+		all[n] = `INSERT INTO audit (seq, line, hash) VALUES ` + store.Placeholders(n, columns)
+	}
+	return all
+}()
+
+func (tx *Tx) flush() error {
+	for rows := tx.rows; len(rows) > 0; {
+		n := min(len(rows)/columns, rowsPerInsert)
+		if err := tx.Exec(inserts[n], rows[:n*columns]...); err != nil {
+			return err
+		}
+		rows = rows[n*columns:]
+	}
+	return nil
+}
+
+func (l *Log) write(ctx context.Context, durability store.Durability, fn func(*Tx) error) error {
+	return l.db.Write(ctx, durability, func(inner *store.Tx) (err error) {
+		head := l.head.Load()
+		if head == nil || !inner.Alone() {
+			if head, err = readHead(ctx, inner); err != nil {
+				return err
+			}
+		}
+		now := time.Now().UTC()
+		tx := &Tx{Tx: inner, Now: now, log: l, stamp: now.Format(TimeFormat), head: *head}
+		inner.AfterCommit(func() {
+			l.head.Store(new(tx.head))
+			l.seq.Store(tx.head.seq)
+		})
+		if err := fn(tx); err != nil {
+			return err
+		}
+		l.head.Store(nil)
+		return tx.flush()
+	})
+}
+
+// Change runs fn and records what it did, in one transaction that is synced to disk. fn fills in the entry's particulars.
+func (l *Log) Change(ctx context.Context, actor identity.Actor, event string, fn func(*Tx, *Entry) error) error {
+	return l.write(ctx, store.Synced, func(tx *Tx) error {
+		e := Entry{Event: event, Actor: actor.ID}
+		if err := fn(tx, &e); err != nil {
+			return err
+		}
+		return tx.Append(e)
+	})
+}
+
+// Commit runs fn in the next shared transaction and waits for that to be written. An error from fn fails the whole transaction.
+func (l *Log) Commit(fn func(*Tx) error) error { return l.queue.wait(fn) }
+
+// Later is Commit without the wait. If the transaction fails, fn runs again in a later one.
+func (l *Log) Later(fn func(*Tx) error) { l.queue.add(job{fn: fn}) }
+
+// Linger is Later for what may wait a few milliseconds, and so share the next call's transaction.
+func (l *Log) Linger(fn func(*Tx) error) { l.queue.add(job{fn: fn, lingers: true}) }
+
+// Shared reports whether other nodes may write to the log.
+func (l *Log) Shared() bool { return l.db.Engine() == "postgres" }
+
+// Backlog returns how many jobs wait for a transaction, or for storage to recover.
+func (l *Log) Backlog() int {
+	l.queue.mu.Lock()
+	defer l.queue.mu.Unlock()
+	return len(l.queue.jobs) + int(l.queue.failed.Load())
+}
+
+// Flush waits for all that was handed to Later.
+func (l *Log) Flush() error { return l.Commit(func(*Tx) error { return nil }) }
+
+// Close writes what is waiting and stops the writer.
+func (l *Log) Close() error {
+	err := l.Flush()
+	l.queue.stop()
+	return err
+}

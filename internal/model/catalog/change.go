@@ -1,0 +1,115 @@
+package catalog
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+)
+
+// Create adds a custom capability.
+func (c *Catalog) Create(ctx context.Context, actor identity.Actor, capability *Capability) error {
+	c = c.For(actor.ID)
+	return c.change(ctx, actor, "capability.create", func(tx *audit.Tx, e *audit.Entry) error {
+		if err := capability.normalize(); err != nil {
+			return err
+		}
+		taken, err := store.One[int](ctx, tx, `SELECT 1 FROM capabilities WHERE id = $1`, c.key(capability.ID))
+		if err != nil {
+			return err
+		}
+		if taken == 1 || builtInNamed(capability.ID) != nil {
+			return fault.New(fault.Conflict, "the capability %q already exists", capability.ID).
+				Try("choose another id, or change a custom one with: keyvalet capability update %s", capability.ID)
+		}
+		return c.save(tx, e, capability)
+	})
+}
+
+// Update changes a capability by edit, for live grants too, and returns it. Of a built-in one only the policy can change.
+func (c *Catalog) Update(ctx context.Context, actor identity.Actor, name string, edit func(*Capability) error) (*Capability, error) {
+	c = c.For(actor.ID)
+	var updated Capability
+	return &updated, c.change(ctx, actor, "capability.update", func(tx *audit.Tx, e *audit.Entry) error {
+		old, err := c.Get(ctx, name) // changes take turns, so the cache is current
+		if err != nil {
+			return err
+		}
+		if err := cmp.Or(json.Unmarshal(encode(old), &updated), edit(&updated)); err != nil {
+			return err
+		}
+		if old.builtIn {
+			rest := updated
+			if rest.Policy = old.Policy; !bytes.Equal(encode(&rest), encode(old)) {
+				return errBuiltIn(old.ID)
+			}
+			if err := updated.Policy.normalize(); err != nil {
+				return err
+			}
+			return c.save(tx, e, &Capability{ID: old.ID, Provider: old.Provider, Policy: updated.Policy})
+		}
+		if updated.ID != old.ID || updated.Provider != old.Provider {
+			return fault.Invalid("a capability's id and provider cannot change").Try("create another capability")
+		}
+		if err := updated.normalize(); err != nil {
+			return err
+		}
+		return c.save(tx, e, &updated)
+	})
+}
+
+func encode(c *Capability) []byte {
+	text, _ := json.Marshal(c) // it is plain data
+	return text
+}
+
+func errBuiltIn(id string) error {
+	return fault.Policy("%q is built in, so only its limits can be changed", id).Try("make a capability of your own with: keyvalet capability create")
+}
+
+// Delete removes a custom capability.
+func (c *Catalog) Delete(ctx context.Context, actor identity.Actor, id string) error {
+	c = c.For(actor.ID)
+	return c.change(ctx, actor, "capability.delete", func(tx *audit.Tx, e *audit.Entry) error {
+		// One whose row is damaged cannot be read, and can still be removed.
+		if old, err := c.Get(ctx, id); err == nil && old.builtIn {
+			return errBuiltIn(id)
+		} else if err == nil && old.person != c.person {
+			return actor.RequireOperator()
+		} else if err != nil && fault.From(err).Cause == nil {
+			return err
+		}
+		e.Capability = id
+		return tx.Exec(`DELETE FROM capabilities WHERE id = $1`, c.key(id))
+	})
+}
+
+func (c *Catalog) change(ctx context.Context, actor identity.Actor, event string, fn func(*audit.Tx, *audit.Entry) error) error {
+	if err := actor.RequireOwner(); err != nil {
+		return err
+	}
+	return c.log.Change(ctx, actor, event, func(tx *audit.Tx, e *audit.Entry) error {
+		tx.Changed(topic, "")
+		return fn(tx, e)
+	})
+}
+
+func (c *Catalog) save(tx *audit.Tx, e *audit.Entry, capability *Capability) error {
+	if c.person != "" && (BuiltIn(capability.Provider) != nil || capability.Policy.PricePerCall != nil) {
+		return fault.Policy("only the operator adds to or limits a built-in provider, or sets a price").Try("ask the operator, or use a provider name of your own")
+	}
+	id, provider := c.key(capability.ID), c.key(capability.Provider)
+	sealed, err := c.keys.Seal(capability, "capability", id, provider)
+	if err != nil {
+		return err
+	}
+	e.Capability = capability.ID
+	e.Detail = map[string]any{"provider": capability.Provider, "allow": capability.Allow, "deny": capability.Deny, "policy": capability.Policy.forAudit()}
+	return tx.Exec(`INSERT INTO capabilities (id, provider, sealed) VALUES ($1, $2, $3) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`,
+		id, provider, sealed)
+}

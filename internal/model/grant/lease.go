@@ -1,0 +1,55 @@
+package grant
+
+import (
+	"cmp"
+	"context"
+	"maps"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+)
+
+// Terms returns the permits and context with which the actor's credential, which r names, can be lent later.
+func (s *Service) Terms(ctx context.Context, actor identity.Actor, r Request) ([]Permit, map[string]string, error) {
+	c, err := s.vault.Get(ctx, actor.ID, r.Credential)
+	if err = cmp.Or(err, r.check()); err != nil {
+		return nil, nil, err
+	}
+	g := &Grant{Owner: actor.ID, Context: map[string]string{"workspaceId": c.WorkspaceID, "groupId": c.GroupID}}
+	maps.DeleteFunc(g.Context, func(_, value string) bool { return value == "" })
+	err = s.expand(ctx, g, r)
+	return g.Permits, g.Context, err
+}
+
+// CanLend refuses a grant whose owner or credential has gone since its terms were set.
+func (s *Service) CanLend(tx *audit.Tx, g *Grant) error {
+	_, err := s.vault.Choose(tx.Context(), g.Owner, g.Permits[0].Provider, g.Permits[0].Credential, g.Scope())
+	return cmp.Or(err, s.MayOwn(tx, g.Owner))
+}
+
+// Amend changes a grant that has not been revoked, in the caller's transaction.
+func (s *Service) Amend(tx *audit.Tx, id string, edit func(*Grant)) error {
+	g, err := s.load(tx.Context(), tx, id)
+	if fault.Is(err, fault.NotFound) || err == nil && g.Status == Revoked { // one that never had a token is swept
+		return nil
+	} else if err != nil {
+		return err
+	}
+	edit(g)
+	return s.Save(tx, g)
+}
+
+// Reissue makes one more token for a live grant. tunnels lets it open plain ones.
+func (s *Service) Reissue(tx *audit.Tx, id string, tunnels bool) (*Minted, error) {
+	g, err := s.load(tx.Context(), tx, id)
+	if err != nil {
+		return nil, err
+	}
+	if status := s.status(g, tx.Now); status != Approved {
+		return nil, fault.New(fault.Conflict, "the lease's grant is %s", status).Try("ask the credential's owner")
+	}
+	m := &Minted{Grant: g}
+	m.Token, m.TokenID, err = s.issue(tx, token{grantID: id, Tunnels: tunnels})
+	return m, err
+}

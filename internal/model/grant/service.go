@@ -1,0 +1,218 @@
+package grant
+
+import (
+	"context"
+	"encoding/hex"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+)
+
+const cacheSize = 16384
+
+// Service makes, lists, checks and revokes grants.
+type Service struct {
+	Ledger *Ledger
+	// MayOwn refuses someone who was disabled while their request was under way.
+	MayOwn func(tx *audit.Tx, owner string) error
+	// OnPending learns of a request that waits for its owner, in the transaction that first saves it.
+	OnPending func(tx *audit.Tx, g *Grant) error
+
+	db      *store.DB
+	keys    *seal.Keys
+	log     *audit.Log
+	vault   *vault.Vault
+	catalog *catalog.Catalog
+	hasher  *seal.Hasher
+	grants  *store.Shared[*Grant]
+	tokens  *store.Shared[token]
+	// attached holds the ids of the runs that are connected now.
+	attached sync.Map
+	// absent holds when each node that has holds was first missed.
+	absent map[int64]time.Time
+}
+
+// New returns the grants in db.
+func New(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, c *catalog.Catalog) *Service {
+	return &Service{
+		Ledger: NewLedger(), MayOwn: func(*audit.Tx, string) error { return nil }, OnPending: func(*audit.Tx, *Grant) error { return nil },
+		db: db, keys: keys, log: log, vault: v, catalog: c, hasher: keys.Hasher("proxy token"),
+		grants: store.NewShared[*Grant](db, "grants", cacheSize), tokens: store.NewShared[token](db, "tokens", cacheSize),
+	}
+}
+
+var errNoGrant = fault.New(fault.NotFound, "there is no such grant").Try("see them with: keyvalet grant list --all")
+
+func (s *Service) query(ctx context.Context, q store.Querier, rest string, args ...any) ([]*Grant, error) {
+	var all []*Grant
+	var id string
+	var sealed []byte
+	err := store.Each(ctx, q, `SELECT id, sealed FROM grants `+rest, args, []any{&id, &sealed}, func() error {
+		all = append(all, &Grant{})
+		return s.keys.Open(sealed, all[len(all)-1], "grant", id)
+	})
+	return all, err
+}
+
+func (s *Service) load(ctx context.Context, q store.Querier, id string) (*Grant, error) {
+	if uuid.Validate(id) != nil {
+		return nil, errNoGrant
+	}
+	found, err := s.query(ctx, q, `WHERE id = $1`, id)
+	if err != nil {
+		return nil, err
+	}
+	if len(found) == 0 {
+		return nil, errNoGrant
+	}
+	return found[0], nil
+}
+
+func (s *Service) cached(ctx context.Context, id string) (*Grant, error) {
+	return s.grants.Get(id, func() (*Grant, error) { return s.load(ctx, s.db, id) })
+}
+
+// owned loads one of the actor's grants. Anyone else's does not exist for them.
+func (s *Service) owned(ctx context.Context, q store.Querier, actor identity.Actor, id string) (*Grant, error) {
+	g, err := s.load(ctx, q, id)
+	if err == nil && g.Owner != actor.ID {
+		return nil, errNoGrant
+	}
+	return g, err
+}
+
+// Save stores a grant, in the caller's transaction.
+func (s *Service) Save(tx *audit.Tx, g *Grant) error {
+	sealed, err := s.keys.Seal(g, "grant", g.ID)
+	if err != nil {
+		return err
+	}
+	ends := g.ExpiresAt
+	if g.Status == Revoked {
+		ends = g.RevokedAt
+	}
+	tx.Changed("grants", g.ID)
+	return tx.Exec(`INSERT INTO grants (id, sealed, owner, created_at, ends_at) VALUES ($1, $2, $3, $4, $5)
+		ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed, owner = excluded.owner, ends_at = excluded.ends_at`,
+		g.ID, sealed, g.Owner, g.CreatedAt.UnixMilli(), ends.UnixMilli())
+}
+
+// saveNew is save for a grant that may have to be put before its owner.
+func (s *Service) saveNew(tx *audit.Tx, g *Grant) error {
+	if err := s.Save(tx, g); err != nil || g.Status != Pending {
+		return err
+	}
+	return s.OnPending(tx, g)
+}
+
+func (s *Service) status(g *Grant, now time.Time) string {
+	if g.Status != Approved && g.Status != Pending || now.Before(g.ExpiresAt) {
+		return g.Status
+	}
+	// After a laptop's sleep, a run's first call can come before its renewal.
+	if _, ok := s.attached.Load(g.ID); ok && (g.NotAfter.IsZero() || now.Before(g.NotAfter)) {
+		return Approved
+	}
+	return Expired
+}
+
+// View is a grant as its owner sees it.
+type View struct {
+	Grant
+	// Totals are for the current period, and Lifetime for all of them.
+	Totals
+	Lifetime Totals `json:"lifetime"`
+}
+
+func (s *Service) view(ctx context.Context, g *Grant) (View, error) {
+	now := time.Now()
+	lifetime, err := readTotals(ctx, s.db, accountDay{g.ID, ""})
+	v := View{*g, lifetime, lifetime}
+	if err == nil && g.Limits.Period != "" {
+		v.Totals, err = readTotals(ctx, s.db, accountDay{g.ID, g.Limits.Period.Start(now)})
+	}
+	v.Status = s.status(g, now)
+	return v, err
+}
+
+// Get returns one of the actor's grants.
+func (s *Service) Get(ctx context.Context, actor identity.Actor, id string) (View, error) {
+	_ = s.log.Flush() // so that finished calls are counted; a full disk must not hide the grant
+	g, err := s.owned(ctx, s.db, actor, id)
+	if err != nil {
+		return View{}, err
+	}
+	return s.view(ctx, g)
+}
+
+// List returns up to limit of the actor's grants, newest first: the live ones, or all.
+func (s *Service) List(ctx context.Context, actor identity.Actor, all bool, limit int) ([]View, error) {
+	_ = s.log.Flush() // as in Get
+	var endsAfter int64
+	if !all {
+		endsAfter = time.Now().UnixMilli()
+	}
+	grants, err := s.query(ctx, s.db, `WHERE owner = $1 AND ends_at > $2 ORDER BY created_at DESC LIMIT $3`, actor.ID, endsAfter, limit)
+	views := []View{}
+	for _, g := range grants {
+		if err == nil && g.Owner == actor.ID {
+			var v View
+			v, err = s.view(ctx, g)
+			views = append(views, v)
+		}
+	}
+	return views, err
+}
+
+// Live counts the grants that can still be used.
+func (s *Service) Live(ctx context.Context) (int, error) {
+	return store.One[int](ctx, s.db, `SELECT COUNT(*) FROM grants WHERE ends_at > $1`, time.Now().UnixMilli())
+}
+
+// Revoke ends a grant or, if tokenID is not empty, one of its tokens. Doing it again changes nothing.
+func (s *Service) Revoke(ctx context.Context, actor identity.Actor, id, tokenID string) error {
+	return s.log.Change(ctx, actor, "grant.revoke", func(tx *audit.Tx, e *audit.Entry) error {
+		g, err := s.owned(ctx, tx, actor, id)
+		if err != nil {
+			return err
+		}
+		e.GrantID = g.ID
+		if tokenID != "" {
+			e.Event, e.Detail = "token.revoke", map[string]any{"tokenId": tokenID}
+			return s.RevokeToken(tx, g.ID, tokenID)
+		}
+		if g.Ask != nil {
+			if err := s.takeBack(tx, g); err != nil {
+				return err
+			}
+		}
+		if g.Status != Revoked {
+			g.Status, g.RevokedAt = Revoked, tx.Now.Truncate(time.Millisecond)
+		}
+		return s.Save(tx, g)
+	})
+}
+
+// RevokeToken ends one of a grant's tokens, in the caller's transaction.
+func (s *Service) RevokeToken(tx *audit.Tx, grantID, id string) error {
+	if _, err := hex.DecodeString(strings.ReplaceAll(id, "-", "")); err == nil {
+		t, err := s.loadToken(tx.Context(), tx, id)
+		if err != nil {
+			return err
+		}
+		if t.Revoked = true; t.grantID == grantID {
+			return s.saveToken(tx, id, t)
+		}
+	}
+	return fault.New(fault.NotFound, "the grant has no such token").Try("use the tokenId that minting returned, or leave it out to revoke the whole grant")
+}

@@ -1,0 +1,132 @@
+package grant
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/rand"
+	"encoding/hex"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+)
+
+// A token is TokenPrefix and, in hex, random bytes and their tag.
+const (
+	TokenPrefix = "avp_"
+	randomSize  = 20
+	TokenLength = len(TokenPrefix) + 2*(randomSize+seal.TagSize)
+)
+
+var tokenPattern = regexp.MustCompile(`(?i:av[poui]_[0-9a-z]{20,})|authai_v1_[\w-]{20,}|\b[0-9a-f]{12}\.[0-9a-f]{40}|eyJ[\w-]+\.eyJ[\w-]+\.[\w-]+`)
+
+// Redact hides any of the broker's tokens in a caller's text.
+func Redact(text string) string {
+	if len(text) < 24 || !strings.ContainsAny(text, "_.") {
+		return text
+	}
+	return tokenPattern.ReplaceAllString(text, "[token]")
+}
+
+// token is the sealed part of a token's row.
+type token struct {
+	Revoked bool `json:"revoked,omitempty"`
+	// ExpiresAt is set if the token may end before its grant.
+	ExpiresAt time.Time `json:"expiresAt,omitzero"`
+	// Tunnels lets it open plain ones, whatever its grant's kind.
+	Tunnels bool `json:"tunnels,omitempty"`
+	grantID string
+}
+
+// Pass is proof that a caller showed a live token.
+type Pass struct {
+	Grant   *Grant
+	TokenID string
+	// Tunnels is set if it may open plain ones.
+	Tunnels bool
+}
+
+// The messages with which Check refuses a token. A status follows GrantIs.
+const (
+	TokenUnknown = "the token is not on record"
+	TokenRevoked = "the token was revoked"
+	TokenExpired = "the token has expired"
+	GrantUnknown = "the token's grant is not on record"
+	GrantIs      = "the token's grant is "
+)
+
+func invalidToken(why string) *fault.Error {
+	return fault.New(fault.TokenInvalid, "%s", why).Try("get a new one with `keyvalet token mint -c CAPABILITY`, or start the program with `keyvalet run`")
+}
+
+func (s *Service) issue(tx *audit.Tx, t token) (text, id string, err error) {
+	random := make([]byte, randomSize)
+	rand.Read(random)
+	tag, id := s.hasher.Tag(random)
+	return TokenPrefix + hex.EncodeToString(random) + hex.EncodeToString(tag), id, s.saveToken(tx, id, t)
+}
+
+func (s *Service) saveToken(tx *audit.Tx, id string, t token) error {
+	sealed, err := s.keys.Seal(t, "token", id, t.grantID)
+	if err != nil {
+		return err
+	}
+	tx.Changed("tokens", id)
+	return tx.Exec(`INSERT INTO tokens (id, grant_id, sealed) VALUES ($1, $2, $3) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`, id, t.grantID, sealed)
+}
+
+// loadToken returns the zero token if there is none.
+func (s *Service) loadToken(ctx context.Context, q store.Querier, id string) (token, error) {
+	var t token
+	var sealed []byte
+	err := store.Each(ctx, q, `SELECT grant_id, sealed FROM tokens WHERE id = $1`, []any{id}, []any{&t.grantID, &sealed}, func() error {
+		return s.keys.Open(sealed, &t, "token", id, t.grantID)
+	})
+	return t, err
+}
+
+// Authenticate returns the pass for a live token.
+func (s *Service) Authenticate(ctx context.Context, text string) (Pass, error) {
+	if text == "" {
+		return Pass{}, invalidToken("the request has no proxy token").Try("send `Authorization: Bearer $AIVAULT_TOKEN`; `keyvalet run` and `keyvalet token mint` make one")
+	}
+	if len(text) == TokenLength && strings.HasPrefix(text, TokenPrefix) && text == strings.ToLower(text) {
+		if raw, err := hex.DecodeString(text[len(TokenPrefix):]); err == nil {
+			if tag, id := s.hasher.Tag(raw[:randomSize]); hmac.Equal(tag, raw[randomSize:]) {
+				return s.Check(ctx, id)
+			}
+		}
+	}
+	return Pass{}, invalidToken("the token is not a proxy token of this broker")
+}
+
+// Check returns the current pass for a token that was shown earlier, if it is still live.
+func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
+	t, err := s.tokens.Get(tokenID, func() (token, error) { return s.loadToken(ctx, s.db, tokenID) })
+	if err != nil {
+		return Pass{}, err
+	}
+	if t.grantID == "" {
+		return Pass{}, invalidToken(TokenUnknown)
+	}
+	g, err := s.cached(ctx, t.grantID)
+	if fault.Is(err, fault.NotFound) {
+		return Pass{}, invalidToken(GrantUnknown)
+	} else if err != nil {
+		return Pass{}, err
+	}
+	if t.Revoked {
+		return Pass{}, invalidToken(TokenRevoked)
+	}
+	if status := s.status(g, time.Now()); status != Approved {
+		return Pass{}, invalidToken(GrantIs + status)
+	}
+	if !t.ExpiresAt.IsZero() && !time.Now().Before(t.ExpiresAt) {
+		return Pass{}, invalidToken(TokenExpired)
+	}
+	return Pass{g, tokenID, t.Tunnels || g.Minted()}, nil
+}

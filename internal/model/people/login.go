@@ -1,0 +1,170 @@
+package people
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+)
+
+// External is what an identity provider says of someone. A person is an issuer and a subject.
+type External struct {
+	Issuer, Subject string
+	Email, Name     string
+	EmailVerified   bool
+	// Groups are those that the directory's token lists. GroupsAt is when it was issued, or zero if it lists none.
+	Groups   []string
+	GroupsAt time.Time
+}
+
+var errStranger = fault.Policy("this person may not log in here").Try("an admin adds them with: keyvalet user create EMAIL")
+
+var errLinkedMeanwhile = errors.New("another request has linked this person")
+
+// LogIn returns the id of the person whom a provider vouches for. The first time, a verified email address finds
+// their account, unless someone else can already log in to it. If joinsAs is not empty, one is made with that role.
+func (s *Service) LogIn(ctx context.Context, who External, joinsAs identity.Role) (userID string, err error) {
+	userID, err = s.linked(ctx, s.db, who.Issuer, who.Subject)
+	if err == nil && userID == "" {
+		err = s.log.Change(ctx, identity.System, "user.link", func(tx *audit.Tx, e *audit.Entry) (err error) {
+			userID, err = s.link(tx, e, who, joinsAs)
+			return err
+		})
+	}
+	if err != nil && !errors.Is(err, errLinkedMeanwhile) {
+		return "", err
+	}
+	a, err := s.load(ctx, s.db, userID)
+	switch {
+	case err != nil:
+		return "", err
+	case a.Disabled:
+		return "", errDisabled
+	case s.inDirectory(a) && who.GroupsAt.After(a.GroupsAt):
+		err = s.storeGroups(ctx, a, who.Groups, who.GroupsAt)
+	}
+	return userID, err
+}
+
+// linked returns the id of the person who is an issuer's subject, or "".
+func (s *Service) linked(ctx context.Context, q store.Querier, issuer, subject string) (userID string, err error) {
+	var sealed []byte
+	err = store.Each(ctx, q, `SELECT user_id, sealed FROM identities WHERE issuer = $1 AND subject = $2`, []any{issuer, subject},
+		[]any{&userID, &sealed}, func() error { return s.keys.Open(sealed, new(bool), "identity", issuer, subject, userID) })
+	return userID, err
+}
+
+func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs identity.Role) (string, error) {
+	// Someone's first requests may come at once.
+	if userID, err := s.linked(tx.Context(), tx, who.Issuer, who.Subject); err != nil || userID != "" {
+		return userID, cmp.Or(err, errLinkedMeanwhile)
+	}
+	if _, ok := normalEmail(who.Email); !ok || !who.EmailVerified || who.Subject == "" {
+		return "", errStranger
+	}
+	a, err := s.load(tx.Context(), tx, who.Email)
+	if fault.Is(err, fault.NotFound) {
+		if err = errStranger; joinsAs != "" {
+			a, err = s.add(tx, e, Input{Email: who.Email, Name: who.Name, Role: joinsAs})
+		}
+	}
+	if err != nil {
+		return "", err
+	}
+	// An admin could have redeemed the invitation, and would share the account with whoever came next.
+	if a.Disabled || a.Linked || len(a.Passkeys) > 0 {
+		return "", errStranger
+	}
+	a.Claimed, a.Linked = true, true
+	if s.Directory != nil && who.Issuer == s.Directory.Issuer() {
+		a.Directory, a.DirectoryID = who.Issuer, who.Subject
+	}
+	sealed, err := s.keys.Seal(true, "identity", who.Issuer, who.Subject, a.ID)
+	if err != nil {
+		return "", err
+	}
+	e.Detail = map[string]any{"userId": a.ID, "email": a.Email, "issuer": who.Issuer, "subject": who.Subject}
+	if err := tx.Exec(`INSERT INTO identities (issuer, subject, user_id, sealed) VALUES ($1, $2, $3, $4)`, who.Issuer, who.Subject, a.ID, sealed); err != nil {
+		return "", err
+	}
+	return a.ID, s.save(tx, a)
+}
+
+// Passkey is a WebAuthn credential, in its library's own JSON.
+type Passkey struct {
+	ID   []byte          `json:"id"`
+	Data json.RawMessage `json:"data"`
+	// Challenged is when the newest challenge that it answered was made.
+	Challenged time.Time `json:"challenged,omitzero"`
+	AddedAt    time.Time `json:"addedAt,omitzero"`
+	// SelfAdded is set if the account's holder issued the invitation. A stolen log-in can do that, so it is no second factor by itself.
+	SelfAdded bool `json:"selfAdded,omitempty"`
+}
+
+// AddPasskey uses up an invitation, and returns the id of the person who now has the passkey.
+func (s *Service) AddPasskey(ctx context.Context, invitation string, id []byte, data json.RawMessage) (string, error) {
+	actor, err := s.spend(ctx, "user.passkey", Invitation, invitation, func(tx *audit.Tx, k Key) error {
+		a, err := s.load(tx.Context(), tx, k.UserID)
+		switch {
+		case err != nil:
+			return err
+		case k.Unclaimed && a.Claimed:
+			return errClaimed
+		case k.Recovers && len(a.Passkeys) > 0:
+			a.Passkeys = nil
+			if err := s.shutOut(tx, a.ID); err != nil {
+				return err
+			}
+		case len(a.Passkeys) >= 32:
+			return fault.Invalid("a person may have at most 32 passkeys").Try("use one of them")
+		}
+		if k.Unclaimed { // an invitation that is still out would bring its holder into an account that an admin may hold
+			if err := tx.Exec(`DELETE FROM user_keys WHERE user_id = $1`, a.ID); err != nil {
+				return err
+			}
+		}
+		a.Claimed, a.Passkeys = true, append(a.Passkeys, Passkey{ID: id, Data: data, AddedAt: tx.Now.Truncate(time.Millisecond), SelfAdded: !k.Unclaimed && !k.Recovers})
+		return s.save(tx, a)
+	})
+	return actor.ID, err
+}
+
+// Passkeys returns a person, who must be enabled, and their passkeys.
+func (s *Service) Passkeys(ctx context.Context, userID string) (User, []Passkey, error) {
+	a, err := s.load(ctx, s.db, userID)
+	if err != nil {
+		return User{}, nil, err
+	}
+	if a.Disabled {
+		return User{}, nil, errDisabled
+	}
+	return a.User, a.Passkeys, nil
+}
+
+// UsePasskey stores a passkey's state after a log-in, such as its counter. Each challenge must be newer than
+// the last, so none works twice, on any node, even for a passkey that keeps no counter.
+func (s *Service) UsePasskey(ctx context.Context, userID string, id []byte, data json.RawMessage, challenged time.Time) error {
+	return s.log.Change(ctx, identity.Actor{ID: userID}, "user.passkey.use", func(tx *audit.Tx, _ *audit.Entry) error {
+		a, err := s.load(tx.Context(), tx, userID)
+		if err != nil {
+			return err
+		}
+		i := slices.IndexFunc(a.Passkeys, func(p Passkey) bool { return bytes.Equal(p.ID, id) })
+		if i < 0 {
+			return errStranger
+		}
+		if !challenged.After(a.Passkeys[i].Challenged) {
+			return fault.Invalid("the challenge has been answered already").Try("log in again")
+		}
+		a.Passkeys[i].Data, a.Passkeys[i].Challenged = data, challenged
+		return s.save(tx, a)
+	})
+}

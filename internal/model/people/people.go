@@ -1,0 +1,284 @@
+// Package people keeps users and all that proves who they are.
+package people
+
+import (
+	"context"
+	"net/mail"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+)
+
+// User is a person.
+type User struct {
+	ID       string        `json:"id"`
+	Email    string        `json:"email"`
+	Name     string        `json:"name,omitempty"`
+	Role     identity.Role `json:"role"`
+	Groups   []string      `json:"groups"`
+	Disabled bool          `json:"disabled"`
+	// Claimed is set once someone can act as this person. From then on an admin cannot invite anyone into the account.
+	Claimed   bool      `json:"claimed"`
+	CreatedAt time.Time `json:"createdAt"`
+	// AllowMultipleLeases lets them hold several leases on one record at a time.
+	AllowMultipleLeases bool `json:"allowMultipleLeases,omitempty"`
+	// DirectoryID is their object id in Entra ID, and DirectoryGroups are their groups' object ids there.
+	DirectoryID     string   `json:"directoryId,omitempty"`
+	DirectoryGroups []string `json:"directoryGroups,omitempty"`
+}
+
+// account is what is sealed.
+type account struct {
+	User
+	Passkeys []Passkey `json:"passkeys,omitempty"`
+	// Linked is set once an identity provider's subject is this person.
+	Linked bool `json:"linked,omitempty"`
+	// Directory is the issuer of DirectoryID, and GroupsAt is when DirectoryGroups were true.
+	Directory string    `json:"directory,omitempty"`
+	GroupsAt  time.Time `json:"groupsAt,omitzero"`
+}
+
+// Input adds a person, or changes the parts that it sets.
+type Input struct {
+	Email    string        `json:"email,omitempty"`
+	Name     string        `json:"name,omitempty"`
+	Role     identity.Role `json:"role,omitempty"`
+	Groups   []string      `json:"groups,omitzero"`
+	Disabled *bool         `json:"disabled,omitempty"`
+
+	AllowMultipleLeases *bool `json:"allowMultipleLeases,omitempty"`
+}
+
+// Service manages people.
+type Service struct {
+	// OnDisable holds what else ends with a person, in the same transaction.
+	OnDisable []func(tx *audit.Tx, userID string) error
+	// OnShutOut ends what must not survive an account's recovery either.
+	OnShutOut func(tx *audit.Tx, userID string) error
+	// Directory is nil unless one is set up.
+	Directory Directory
+
+	db     *store.DB
+	keys   *seal.Keys
+	log    *audit.Log
+	grants *grant.Service
+	hasher *seal.Hasher
+}
+
+// New returns the people in db.
+func New(db *store.DB, keys *seal.Keys, log *audit.Log, grants *grant.Service) *Service {
+	return &Service{db: db, keys: keys, log: log, grants: grants, hasher: keys.Hasher("user key")}
+}
+
+var errNoUser = fault.New(fault.NotFound, "there is no such person").Try("see them with: keyvalet user list")
+
+func (s *Service) query(ctx context.Context, q store.Querier, rest string, args ...any) ([]*account, error) {
+	var all []*account
+	var id, email string
+	var sealed []byte
+	err := store.Each(ctx, q, `SELECT id, email, sealed FROM users `+rest, args, []any{&id, &email, &sealed}, func() error {
+		a := &account{}
+		all = append(all, a)
+		err := s.keys.Open(sealed, a, "user", id, email)
+		if !s.inDirectory(a) { // nothing would ever take these groups away
+			a.DirectoryGroups, a.GroupsAt = nil, time.Time{}
+		}
+		for i, p := range a.Passkeys { // where nobody noted who added it, assume the worse
+			a.Passkeys[i].SelfAdded = p.SelfAdded || p.AddedAt.IsZero()
+		}
+		return err
+	})
+	return all, err
+}
+
+func normalEmail(text string) (string, bool) {
+	text = strings.TrimSpace(text)
+	address, err := mail.ParseAddress(text)
+	// Lowering any other letter could turn one address into another.
+	ascii := !strings.ContainsFunc(text, func(r rune) bool { return r > '~' })
+	return strings.ToLower(text), err == nil && address.Address == text && len(text) <= 254 && ascii
+}
+
+// load finds a person by id or by email address.
+func (s *Service) load(ctx context.Context, q store.Querier, ref string) (*account, error) {
+	email, isEmail := normalEmail(ref)
+	if !isEmail && uuid.Validate(ref) != nil {
+		return nil, errNoUser
+	}
+	found, err := s.query(ctx, q, `WHERE id = $1 OR email = $1`, email)
+	if err != nil {
+		return nil, err
+	}
+	if len(found) == 0 {
+		return nil, errNoUser
+	}
+	return found[0], nil
+}
+
+// visible loads the actor's own account or, for an admin, anyone's. "me" is the actor's.
+func (s *Service) visible(ctx context.Context, q store.Querier, actor identity.Actor, ref string) (*account, error) {
+	if ref == "me" {
+		ref = actor.ID
+	}
+	a, err := s.load(ctx, q, ref)
+	if err == nil && a.ID != actor.ID && !actor.IsAdmin() {
+		return nil, errNoUser
+	}
+	return a, err
+}
+
+func (s *Service) save(tx *audit.Tx, a *account) error {
+	sealed, err := s.keys.Seal(a, "user", a.ID, a.Email)
+	if err != nil {
+		return err
+	}
+	return tx.Exec(`INSERT INTO users (id, email, sealed) VALUES ($1, $2, $3) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`, a.ID, a.Email, sealed)
+}
+
+func (in Input) apply(u *User, e *audit.Entry) error {
+	if in.Role != "" {
+		u.Role = identity.Role(strings.ToUpper(string(in.Role)))
+	}
+	if in.Name != "" {
+		u.Name = fault.Clip(in.Name, 200)
+	}
+	if in.Groups != nil {
+		u.Groups = in.Groups
+	}
+	if in.Disabled != nil {
+		u.Disabled = *in.Disabled
+	}
+	if in.AllowMultipleLeases != nil {
+		u.AllowMultipleLeases = *in.AllowMultipleLeases
+	}
+	if !slices.Contains(identity.Roles, u.Role) {
+		return fault.Invalid("the role is not known").Try("use REQUESTER, APPROVER, ADMIN or BUILDER")
+	}
+	if len(u.Groups) > 256 || slices.ContainsFunc(u.Groups, func(g string) bool { return !catalog.ValidName(g) }) {
+		return fault.Invalid("groups must list at most 256 names").Try("use letters, digits, dots, dashes and underscores")
+	}
+	e.Detail = map[string]any{"userId": u.ID, "email": u.Email, "role": u.Role, "groups": u.Groups, "disabled": u.Disabled, "allowMultipleLeases": u.AllowMultipleLeases}
+	return nil
+}
+
+func (s *Service) add(tx *audit.Tx, e *audit.Entry, in Input) (*account, error) {
+	email, ok := normalEmail(in.Email)
+	if !ok {
+		return nil, fault.Invalid("the email address is missing or not valid").Try("give it bare, like name@example.com")
+	}
+	if _, err := s.load(tx.Context(), tx, email); err == nil {
+		return nil, fault.New(fault.Conflict, "%s has been added already", email).Try("change them with: keyvalet user update")
+	} else if !fault.Is(err, fault.NotFound) {
+		return nil, err
+	}
+	a := &account{User: User{ID: uuid.NewString(), Email: email, Role: identity.Requester, Groups: []string{}, CreatedAt: tx.Now.Truncate(time.Millisecond)}}
+	if err := in.apply(&a.User, e); err != nil {
+		return nil, err
+	}
+	return a, s.save(tx, a)
+}
+
+// Create adds a person, who can then log in.
+func (s *Service) Create(ctx context.Context, actor identity.Actor, in Input) (u User, err error) {
+	if err := actor.RequireAdmin(); err != nil {
+		return u, err
+	}
+	err = s.log.Change(ctx, actor, "user.create", func(tx *audit.Tx, e *audit.Entry) error {
+		a, err := s.add(tx, e, in)
+		if err == nil {
+			u = a.User
+		}
+		return err
+	})
+	return u, err
+}
+
+// Update changes a person. Disabling ends their log-ins, tokens and grants, for good.
+func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, in Input) (u User, err error) {
+	if err := actor.RequireAdmin(); err != nil {
+		return u, err
+	}
+	err = s.log.Change(ctx, actor, "user.update", func(tx *audit.Tx, e *audit.Entry) error {
+		a, err := s.load(ctx, tx, ref)
+		if err != nil {
+			return err
+		}
+		if email, _ := normalEmail(in.Email); email != "" && email != a.Email {
+			return fault.Invalid("a person's email address cannot change").Try("add them again under the new one")
+		}
+		if err := in.apply(&a.User, e); err != nil {
+			return err
+		}
+		if u = a.User; a.Disabled {
+			for _, end := range slices.Concat(s.OnDisable, []func(*audit.Tx, string) error{s.shutOut}) {
+				if err := end(tx, a.ID); err != nil {
+					return err
+				}
+			}
+		}
+		return s.save(tx, a)
+	})
+	return u, err
+}
+
+// shutOut ends a person's log-ins, tokens and grants.
+func (s *Service) shutOut(tx *audit.Tx, userID string) error {
+	if err := tx.Exec(`DELETE FROM user_keys WHERE user_id = $1`, userID); err != nil {
+		return err
+	}
+	if s.OnShutOut != nil {
+		if err := s.OnShutOut(tx, userID); err != nil {
+			return err
+		}
+	}
+	return s.grants.RevokeAll(tx, userID)
+}
+
+// Get returns the actor or, to an admin, anyone.
+func (s *Service) Get(ctx context.Context, actor identity.Actor, ref string) (User, error) {
+	a, err := s.visible(ctx, s.db, actor, ref)
+	if err != nil {
+		return User{}, err
+	}
+	return a.User, nil
+}
+
+// List returns everyone, to an admin.
+func (s *Service) List(ctx context.Context, actor identity.Actor) ([]User, error) {
+	if err := actor.RequireAdmin(); err != nil {
+		return nil, err
+	}
+	return s.Everyone(ctx)
+}
+
+// Enabled refuses a disabled person, inside a transaction that is about to give them a grant.
+func (s *Service) Enabled(tx *audit.Tx, userID string) error {
+	_, err := s.actor(tx.Context(), tx, userID)
+	return err
+}
+
+var errDisabled = fault.New(fault.TokenInvalid, "this person is disabled").Try("ask an admin")
+
+func (s *Service) actor(ctx context.Context, q store.Querier, userID string) (identity.Actor, error) {
+	if userID == identity.OperatorID {
+		return identity.Actor{ID: userID}, nil
+	}
+	a, err := s.load(ctx, q, userID)
+	if err != nil {
+		return identity.Actor{}, err
+	}
+	if a.Disabled {
+		return identity.Actor{}, errDisabled
+	}
+	return identity.Actor{ID: a.ID, Role: a.Role, Email: a.Email}, nil
+}

@@ -1,0 +1,141 @@
+package price
+
+import (
+	"cmp"
+	"context"
+	_ "embed"
+	"encoding/json"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+)
+
+//go:embed table.json
+var tableFile []byte
+
+// Listing is prices, with the date and sources of the built-in ones.
+type Listing struct {
+	Date    string            `json:"date"`
+	Sources map[string]string `json:"sources"`
+	Prices  []*Price          `json:"prices"`
+}
+
+var builtIn = sync.OnceValue(func() (l Listing) {
+	if err := json.Unmarshal(tableFile, &l); err != nil {
+		panic(err) // a test parses it
+	}
+	return l
+})
+
+// Table serves prices. The operator's come before the built-in ones.
+type Table struct {
+	db    *store.DB
+	keys  *seal.Keys
+	log   *audit.Log
+	cache *store.Shared[Models]
+}
+
+// New returns the table in db.
+func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Table {
+	return &Table{db, keys, log, store.NewShared[Models](db, "prices", 1024)}
+}
+
+// Models holds one provider's prices by model.
+type Models map[string]*Price
+
+// Find returns a model's own price, or else its family's, or nil.
+func (m Models) Find(model string) *Price {
+	if p := m[Name(model)]; p != nil || len(m) == 0 {
+		return p
+	}
+	return m[Family(Name(model))]
+}
+
+// load returns the built-in prices and then the stored ones, of one provider or of all.
+func (t *Table) load(ctx context.Context, q store.Querier, only string) ([]*Price, error) {
+	all := slices.DeleteFunc(slices.Clone(builtIn().Prices), func(p *Price) bool { return only != "" && p.Provider != only })
+	var provider, model string
+	var sealed []byte
+	err := store.Each(ctx, q, `SELECT provider, model, sealed FROM prices WHERE provider = $1 OR $1 = ''`, []any{only}, []any{&provider, &model, &sealed}, func() error {
+		all = append(all, &Price{})
+		return t.keys.Open(sealed, all[len(all)-1], "price", provider, model)
+	})
+	return all, err
+}
+
+// Of returns a provider's prices.
+func (t *Table) Of(ctx context.Context, provider string) (Models, error) {
+	return t.cache.Get(provider, func() (Models, error) {
+		all, err := t.load(ctx, t.db, provider)
+		models := Models{}
+		for _, p := range all {
+			models[p.Model] = p
+		}
+		return models, err
+	})
+}
+
+func byName(all []*Price) map[[2]string]*Price {
+	named := map[[2]string]*Price{}
+	for _, p := range all {
+		named[[2]string{p.Provider, p.Model}] = p
+	}
+	return named
+}
+
+// List returns the prices in force, of one provider or of all.
+func (t *Table) List(ctx context.Context, provider string) (Listing, error) {
+	all, err := t.load(ctx, t.db, provider)
+	l := builtIn()
+	l.Prices = slices.AppendSeq([]*Price{}, maps.Values(byName(all)))
+	slices.SortFunc(l.Prices, func(a, b *Price) int {
+		return cmp.Or(cmp.Compare(a.Provider, b.Provider), cmp.Compare(a.Model, b.Model))
+	})
+	return l, err
+}
+
+// Store saves prices, all or none, from the source Set or Imported. An import leaves alone what was set. It returns how many it saved.
+func (t *Table) Store(ctx context.Context, actor identity.Actor, source string, prices ...*Price) (saved int, err error) {
+	if err := actor.RequireOperator(); err != nil {
+		return 0, err
+	}
+	err = t.log.Change(ctx, actor, "price."+source, func(tx *audit.Tx, e *audit.Entry) error {
+		all, err := t.load(tx.Context(), tx, "")
+		if err != nil {
+			return err
+		}
+		current := byName(all)
+		for _, p := range prices {
+			p.Model, p.Source = Name(p.Model), source
+			if old := current[[2]string{p.Provider, p.Model}]; old != nil && source == Imported && old.Source == Set {
+				continue
+			} else if old != nil { // a new price says nothing new of the model's size
+				p.MaxInputTokens, p.MaxOutputTokens = cmp.Or(p.MaxInputTokens, old.MaxInputTokens), cmp.Or(p.MaxOutputTokens, old.MaxOutputTokens)
+			}
+			if err := t.save(tx, p); err != nil {
+				return err
+			}
+			saved++
+		}
+		if e.Detail = (map[string]any{"prices": saved}); len(prices) == 1 {
+			e.Detail["price"] = prices[0]
+		}
+		tx.Changed("prices", "")
+		return nil
+	})
+	return saved, err
+}
+
+func (t *Table) save(tx *audit.Tx, p *Price) error {
+	sealed, err := t.keys.Seal(p, "price", p.Provider, p.Model)
+	if err := cmp.Or(p.check(), err); err != nil {
+		return err
+	}
+	return tx.Exec(`INSERT INTO prices (provider, model, sealed) VALUES ($1, $2, $3) ON CONFLICT (provider, model) DO UPDATE SET sealed = excluded.sealed`,
+		p.Provider, p.Model, sealed)
+}

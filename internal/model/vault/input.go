@@ -1,0 +1,100 @@
+package vault
+
+import (
+	"cmp"
+	"encoding/json"
+	"slices"
+	"strings"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+)
+
+// Input creates a credential, or changes the parts that it sets.
+type Input struct {
+	ID       string `json:"id,omitempty"`
+	Provider string `json:"provider,omitempty"`
+	// Secret is a JSON string, or a strategy's JSON object.
+	Secret      json.RawMessage `json:"secret,omitempty"`
+	Auth        *catalog.Auth   `json:"auth,omitempty"`
+	Hosts       []string        `json:"hosts,omitzero"`
+	WorkspaceID *string         `json:"workspaceId,omitempty"`
+	GroupID     *string         `json:"groupId,omitempty"`
+	// Limits replaces the whole budget; an empty one removes it.
+	Limits   *money.Budget `json:"limits,omitempty"`
+	Disabled *bool         `json:"disabled,omitempty"`
+	// IfRevision makes an update fail if the secret was given again since, and so perhaps its hosts or auth.
+	IfRevision string `json:"-"`
+}
+
+// SecretText returns a secret without the line ending or byte-order mark that came with it from a file.
+func SecretText(raw json.RawMessage) (string, error) {
+	text := string(raw)
+	if !strings.HasPrefix(text, "{") && raw != nil && json.Unmarshal(raw, &text) != nil {
+		return "", fault.Invalid("the secret must be a string or a JSON object").Try("put it in quotes")
+	}
+	text = strings.TrimSpace(strings.TrimPrefix(text, "\uFEFF"))
+	if text == "" || string(raw) == "null" {
+		return "", fault.Invalid("the secret is empty").Try("give it with --secret-stdin or --secret, or leave both out to be asked")
+	}
+	if len(text) > MaxSecretBytes {
+		return "", fault.New(fault.TooLarge, "the secret is larger than %d KiB", MaxSecretBytes>>10).Try("check that it is the right file")
+	}
+	return text, nil
+}
+
+func set[T any](field, value *T) {
+	if value != nil {
+		*field = *value
+	}
+}
+
+// apply copies all that the input sets, but the secret.
+func (in *Input) apply(s *stored) (err error) {
+	if in.Auth != nil {
+		s.Auth = in.Auth
+	}
+	if in.Hosts != nil {
+		if len(in.Hosts) == 0 || len(in.Hosts) > 64 {
+			return fault.Invalid("hosts must list 1 to 64 hosts").Try("leave it out to use the provider's")
+		}
+		s.Hosts = slices.Clone(in.Hosts)
+		for i, host := range s.Hosts {
+			if s.Hosts[i], err = catalog.NormalizeHostPattern(host); err != nil {
+				return err
+			}
+		}
+	}
+	set(&s.WorkspaceID, in.WorkspaceID)
+	set(&s.GroupID, in.GroupID)
+	set(&s.Disabled, in.Disabled)
+	set(&s.Limits, in.Limits)
+	return cmp.Or(s.check(), s.Limits.Check())
+}
+
+// Draft returns the credential that an input describes, but for its secret.
+func Draft(in Input) (*Credential, error) {
+	in.Provider = cmp.Or(in.Provider, in.ID)
+	s := &stored{}
+	if err := cmp.Or(catalog.CheckName("credential's id", in.ID), catalog.CheckName("provider", in.Provider), in.apply(s)); err != nil {
+		return nil, err
+	}
+	c := newCredential("", in.ID, in.Provider, s)
+	return c, c.complete()
+}
+
+// complete refuses a credential that lacks what its provider cannot supply.
+func (c *Credential) complete() error {
+	p := catalog.BuiltIn(c.Provider)
+	switch {
+	case p == nil && (c.stored.Auth == nil || c.stored.Hosts == nil):
+		return fault.Invalid("%q is not a built-in provider, so the credential needs its own auth and hosts", c.Provider).
+			Try("%sname a built-in one with --provider (see `keyvalet provider list`), or add --auth-type header --hosts api.example.com",
+				fault.Suggest(c.Provider, catalog.ProviderNames()))
+	case p != nil && p.Credential.PerAccount && c.stored.Hosts == nil:
+		return fault.Invalid("each %s account has a host of its own", p.Name).
+			Try("name yours with --hosts %s", strings.Replace(p.Credential.Hosts[0], "*", "YOUR-ACCOUNT", 1))
+	}
+	return nil
+}

@@ -1,0 +1,224 @@
+package vault
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
+	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+)
+
+// Vault stores credentials, each under its owner.
+type Vault struct {
+	db   *store.DB
+	keys *seal.Keys
+	log  *audit.Log
+	// check refuses a secret that does not fit its strategy.
+	check      func(catalog.Auth, string) error
+	byID       *store.Shared[*Credential]
+	byProvider *store.Shared[[]*Credential]
+
+	renewals singleflight.Group
+	// unsaved keeps, by revision, a token that storage failed to take. Its refresh token may be the only one that works.
+	unsaved sync.Map
+}
+
+// New returns the vault in db. check refuses a secret that does not fit its strategy.
+func New(db *store.DB, keys *seal.Keys, log *audit.Log, check func(auth catalog.Auth, secret string) error) *Vault {
+	return &Vault{
+		db: db, keys: keys, log: log, check: check,
+		byID: store.NewShared[*Credential](db, "credentials", 16384), byProvider: store.NewShared[[]*Credential](db, "credentials by provider", 4096),
+	}
+}
+
+func (v *Vault) load(ctx context.Context, q store.Querier, owner, and string, args ...any) ([]*Credential, error) {
+	all := []*Credential{}
+	var id, provider string
+	var sealed []byte
+	query := `SELECT id, provider, sealed FROM credentials WHERE owner = $1 ` + and + ` ORDER BY id`
+	err := store.Each(ctx, q, query, append([]any{owner}, args...), []any{&id, &provider, &sealed}, func() error {
+		s := &stored{}
+		if err := v.keys.Open(sealed, s, "credential", owner, id, provider); err != nil {
+			return err
+		}
+		all = append(all, newCredential(owner, id, provider, s))
+		return nil
+	})
+	return all, err
+}
+
+func notFound(id string) *fault.Error {
+	if !catalog.ValidName(id) {
+		id = "NAME"
+	}
+	return fault.New(fault.CredentialNotFound, "there is no credential %q", id).Try("store one with: keyvalet credential create %s", id)
+}
+
+func (v *Vault) loadOne(ctx context.Context, q store.Querier, owner, id string) (*Credential, error) {
+	if !catalog.ValidName(id) {
+		return nil, notFound(id)
+	}
+	found, err := v.load(ctx, q, owner, `AND id = $2`, id)
+	if err != nil {
+		return nil, err
+	}
+	if len(found) == 0 {
+		return nil, notFound(id)
+	}
+	return found[0], nil
+}
+
+// Get returns one of an owner's credentials.
+func (v *Vault) Get(ctx context.Context, owner, id string) (*Credential, error) {
+	return v.byID.Get(owner+" "+id, func() (*Credential, error) { return v.loadOne(ctx, v.db, owner, id) })
+}
+
+// Of returns an owner's credentials for one provider.
+func (v *Vault) Of(ctx context.Context, owner, provider string) ([]*Credential, error) {
+	return v.byProvider.Get(owner+" "+provider, func() ([]*Credential, error) {
+		return v.load(ctx, v.db, owner, `AND provider = $2`, provider)
+	})
+}
+
+// List returns the actor's credentials.
+func (v *Vault) List(ctx context.Context, actor identity.Actor) ([]*Credential, error) {
+	return v.load(ctx, v.db, actor.ID, ``)
+}
+
+func (v *Vault) exists(tx *audit.Tx, owner, id string) (bool, error) {
+	n, err := store.One[int](tx.Context(), tx, `SELECT 1 FROM credentials WHERE owner = $1 AND id = $2`, owner, id)
+	return n == 1, err
+}
+
+// Create stores a credential for the actor.
+func (v *Vault) Create(ctx context.Context, actor identity.Actor, in Input) (*Credential, error) {
+	c, err := Draft(in)
+	if err = cmp.Or(actor.RequireOwner(), err); err != nil {
+		return nil, err
+	}
+	in.Provider = c.Provider
+	err = v.log.Change(ctx, actor, "credential.create", func(tx *audit.Tx, e *audit.Entry) error {
+		taken, err := v.exists(tx, actor.ID, in.ID)
+		if err != nil {
+			return err
+		}
+		if taken {
+			return fault.New(fault.Conflict, "the credential %q already exists", in.ID).
+				Try("replace its secret with `keyvalet credential update %s --secret-stdin`, or add an account under another id with --provider %s", in.ID, in.Provider)
+		}
+		c, err = v.revise(tx, e, actor.ID, in, stored{CreatedAt: tx.Now.Truncate(time.Millisecond)})
+		return err
+	})
+	return c, err
+}
+
+// Update changes what the input sets. Changing where or how a secret is sent needs that secret, so whoever lacks it cannot redirect it.
+func (v *Vault) Update(ctx context.Context, actor identity.Actor, id string, in Input) (*Credential, error) {
+	var c *Credential
+	err := v.log.Change(ctx, actor, "credential.update", func(tx *audit.Tx, e *audit.Entry) error {
+		old, err := v.loadOne(ctx, tx, actor.ID, id)
+		switch {
+		case err != nil:
+			return err
+		case in.ID != "" && in.ID != id, in.Provider != "" && in.Provider != old.Provider:
+			return fault.Invalid("a credential's id and provider cannot change").Try("create another credential")
+		case in.IfRevision != "" && in.IfRevision != old.Revision():
+			return fault.New(fault.Conflict, "the credential %q was changed meanwhile", id).Try("begin again")
+		case in.Secret == nil && (in.Auth != nil || in.Hosts != nil):
+			return fault.Invalid("changing a credential's hosts or auth needs its secret again").Try("give the secret in the same change, with --secret-stdin")
+		}
+		in.ID, in.Provider = id, old.Provider
+		c, err = v.revise(tx, e, actor.ID, in, *old.stored)
+		return err
+	})
+	return c, err
+}
+
+// revise applies the input to s, checks the outcome and saves it.
+func (v *Vault) revise(tx *audit.Tx, e *audit.Entry, owner string, in Input, s stored) (*Credential, error) {
+	if err := in.apply(&s); err != nil {
+		return nil, err
+	}
+	s.UpdatedAt = tx.Now.Truncate(time.Millisecond)
+	c := newCredential(owner, in.ID, in.Provider, &s)
+	if err := c.complete(); err != nil {
+		return nil, err
+	}
+	if in.Secret != nil || s.Secret == "" {
+		secret, err := SecretText(in.Secret)
+		if err != nil {
+			return nil, err
+		}
+		if s.Alternative, err = v.fit(c, secret); err != nil {
+			return nil, err
+		}
+		s.Secret, s.Revision, s.Token = secret, rand.Text(), Token{}
+		c = newCredential(owner, in.ID, in.Provider, &s)
+	}
+	e.Credential = c.ID
+	e.Detail = map[string]any{"provider": c.Provider, "auth": c.Auth.Type, "hosts": c.Hosts, "scope": c.Scope, "limits": c.Limits, "disabled": c.Disabled, "secretGiven": in.Secret != nil}
+	return c, v.save(tx, c)
+}
+
+// fit checks a secret against the credential's own auth, or else against each of its provider's, and names the alternative that took it.
+func (v *Vault) fit(c *Credential, secret string) (alternative string, err error) {
+	if c.HasOwnAuth() {
+		return "", v.check(c.Auth, secret)
+	}
+	template := catalog.BuiltIn(c.Provider).Credential
+	if err = v.check(template.Auth, secret); err == nil {
+		return "", nil
+	}
+	for _, auth := range template.Alternatives {
+		other := v.check(auth, secret)
+		if other == nil {
+			return auth.Type, nil
+		}
+		if f := fault.From(err); strings.HasPrefix(secret, "{") {
+			err = f.Try("%s. For %s: %v; %s", f.Hint, auth.Type, other, fault.From(other).Hint)
+		}
+	}
+	return "", err
+}
+
+func (v *Vault) save(tx *audit.Tx, c *Credential) error {
+	sealed, err := v.keys.Seal(c.stored, "credential", c.Owner, c.ID, c.Provider)
+	if err != nil {
+		return err
+	}
+	v.forget(tx, c.Owner, c.ID)
+	return tx.Exec(`INSERT INTO credentials (owner, id, provider, sealed) VALUES ($1, $2, $3, $4) ON CONFLICT (owner, id) DO UPDATE SET sealed = excluded.sealed`,
+		c.Owner, c.ID, c.Provider, sealed)
+}
+
+func (v *Vault) forget(tx *audit.Tx, owner, id string) {
+	tx.Changed("credentials", owner+" "+id)
+	tx.Changed("credentials by provider", "")
+}
+
+// Delete removes a credential. It does not unseal it, so a damaged one can be removed too.
+func (v *Vault) Delete(ctx context.Context, actor identity.Actor, id string) error {
+	if !catalog.ValidName(id) {
+		return notFound(id)
+	}
+	return v.log.Change(ctx, actor, "credential.delete", func(tx *audit.Tx, e *audit.Entry) error {
+		if found, err := v.exists(tx, actor.ID, id); err != nil {
+			return err
+		} else if !found {
+			return notFound(id).Try("see those that exist with: keyvalet credential list")
+		}
+		e.Credential = id
+		v.forget(tx, actor.ID, id)
+		return tx.Exec(`DELETE FROM credentials WHERE owner = $1 AND id = $2`, actor.ID, id)
+	})
+}

@@ -1,0 +1,117 @@
+package entra
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+	"github.com/google/uuid"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+)
+
+const clockSkew = time.Minute
+
+// Person is whom a valid token names. Its names and addresses are left out, since people can change some of them.
+type Person struct {
+	ObjectID string
+	// Groups were all of theirs at GroupsAt. That is zero if the token does not say, which never means that they have none.
+	Groups   []string
+	GroupsAt time.Time
+}
+
+type claims struct {
+	jwt.RegisteredClaims
+	Version   string            `json:"ver"`
+	Tenant    string            `json:"tid"`
+	ObjectID  string            `json:"oid"`
+	Scopes    string            `json:"scp"`
+	Nonce     string            `json:"nonce"`
+	Groups    []string          `json:"groups"`
+	HasGroups any               `json:"hasgroups"`
+	Elsewhere map[string]string `json:"_claim_names"`
+}
+
+// Recognizes reports whether a token has the shape of Entra ID's. It checks nothing.
+func (*Client) Recognizes(token string) bool {
+	var cl claims
+	_, _, err := jwt.NewParser().ParseUnverified(token, &cl)
+	return err == nil && cl.Tenant != ""
+}
+
+// AccessToken checks a v1 or v2 access token that was issued to a person for this API.
+func (c *Client) AccessToken(ctx context.Context, token string) (Person, error) {
+	return c.verify(ctx, token, func(cl *claims) error {
+		if strings.TrimSpace(cl.Scopes) == "" {
+			return errors.New("it has no scope, so it is an ID token or an application's own")
+		}
+		return nil
+	})
+}
+
+// IDToken checks the ID token of the log-in that sent nonce.
+func (c *Client) IDToken(ctx context.Context, token, nonce string) (Person, error) {
+	return c.verify(ctx, token, func(cl *claims) error {
+		if nonce == "" || cl.Nonce != nonce {
+			return errors.New("it was not issued for this log-in")
+		}
+		return nil
+	})
+}
+
+func (c *Client) verify(ctx context.Context, token string, fits func(*claims) error) (Person, error) {
+	var cl claims
+	_, err := jwt.ParseWithClaims(token, &cl, func(t *jwt.Token) (any, error) {
+		// These come first, so that a token meant for somewhere else causes no fetch.
+		if err := errors.Join(c.addressed(&cl), fits(&cl)); err != nil {
+			return nil, invalid(err)
+		}
+		id, _ := t.Header["kid"].(string)
+		return c.versions[cl.Version].key(ctx, id)
+	}, jwt.WithValidMethods([]string{"RS256"}), jwt.WithExpirationRequired(), jwt.WithLeeway(clockSkew))
+	if known, ok := errors.AsType[*fault.Error](err); ok {
+		return Person{}, known
+	} else if errors.Is(err, jwt.ErrTokenExpired) {
+		return Person{}, invalid(errors.New("it has expired"))
+	} else if err != nil {
+		return Person{}, invalid(errors.New("the tenant did not sign it, or it is not valid yet"))
+	}
+	return cl.person(), nil
+}
+
+func invalid(why error) error {
+	return fault.New(fault.TokenInvalid, "the Entra ID token is refused: %s", strings.ReplaceAll(why.Error(), "\n", "; ")).
+		Try("get a new access token for one of this broker's scopes, as a person")
+}
+
+// addressed checks that the claims come from the tenant, are meant for this app, and name someone.
+func (c *Client) addressed(cl *claims) error {
+	switch version := c.versions[cl.Version]; {
+	case version == nil || cl.Issuer != version.issuer || cl.Tenant != c.Tenant:
+		return errors.New("it is from another tenant or issuer")
+	case len(cl.Audience) != 1 || cl.Audience[0] != c.ClientID && (cl.Version != "1.0" || cl.Audience[0] != c.Audience):
+		return errors.New("it is for another audience")
+	case !IsID(cl.ObjectID):
+		return errors.New("it has no object id")
+	}
+	return nil
+}
+
+func (cl *claims) person() Person {
+	p := Person{ObjectID: cl.ObjectID}
+	// An app can be set to list groups by name, and names are not unique.
+	whole := cl.Groups != nil && cl.HasGroups == nil && cl.Elsewhere["groups"] == "" && !slices.ContainsFunc(cl.Groups, func(g string) bool { return !IsID(g) })
+	if whole && cl.IssuedAt != nil && !cl.IssuedAt.After(time.Now()) {
+		p.Groups, p.GroupsAt = cl.Groups, cl.IssuedAt.Time
+	}
+	return p
+}
+
+// IsID reports whether text is a GUID as Entra ID writes them.
+func IsID(text string) bool {
+	id, err := uuid.Parse(text)
+	return err == nil && id.String() == text
+}

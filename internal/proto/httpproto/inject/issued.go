@@ -1,0 +1,88 @@
+package inject
+
+import (
+	"context"
+	"net/http"
+	"slices"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/outside/oauth"
+)
+
+// issuing lists the strategies that trade their secret for a short-lived token.
+var issuing = []string{"oauth2", "google-service-account", "github-app"}
+
+// issuer is all that such a strategy has to supply.
+type issuer struct {
+	initial vault.Token
+	fetch   func(ctx context.Context, client *http.Client, old vault.Token) (vault.Token, error)
+	// secrets must not come back either.
+	secrets []string
+	// byLogin is set if logging in again mends a refusal.
+	byLogin bool
+}
+
+// issued sends an issuer's current token.
+type issued struct {
+	issuer
+	env   Env
+	needs Needs
+	// carry returns the plain strategy that sends one token.
+	carry func(token string) (Strategy, error)
+}
+
+func newIssued(s spec, from issuer) (Strategy, error) {
+	carrier := spec{Auth: catalog.Auth{HeaderName: s.HeaderName, ValueTemplate: s.ValueTemplate}}
+	build := newHeader
+	if s.Variant != nil && !slices.Contains(issuing, s.Variant.Type) {
+		if carrier.Auth = *s.Variant; carrier.Type == "basic" {
+			build = newBasic
+		}
+	}
+	i := &issued{issuer: from, env: s.Env, carry: func(token string) (Strategy, error) {
+		return build(spec{Auth: carrier.Auth, secret: secret(token)})
+	}}
+	sample, err := i.carry("token")
+	if err != nil {
+		return nil, err
+	}
+	i.needs = Needs{Headers: sample.Needs().Headers, Params: []string{"access_token"}, Renew: i.renew}
+	return i, nil
+}
+
+func (i *issued) Needs() Needs { return i.needs }
+
+func (i *issued) token(ctx context.Context, rejected string) (vault.Token, error) {
+	c := i.env.Credential
+	return i.env.Vault.Token(ctx, c, vault.Renewal{Initial: i.initial, Rejected: rejected, Fetch: func(ctx context.Context, old vault.Token) (vault.Token, error) {
+		t, err := i.fetch(ctx, i.env.Egress.HTTP(c.Owner == identity.OperatorID), old)
+		switch {
+		case err != nil && i.byLogin:
+			err = oauth.Explain(err, c.ID, "log in again with: keyvalet credential login "+c.ID)
+		case err != nil:
+			err = oauth.Explain(err, c.ID, "store a working secret with: keyvalet credential update "+c.ID+" --secret-stdin")
+		}
+		return t, err
+	}})
+}
+
+func (i *issued) Inject(r *http.Request) ([]string, error) {
+	t, err := i.token(r.Context(), "")
+	if err != nil {
+		return nil, err
+	}
+	carrier, err := i.carry(t.Access)
+	if err != nil {
+		return nil, fault.New(fault.AuthFailed, "the provider's access token cannot stand in a header").Try("check the credential's token endpoint")
+	}
+	sent, err := carrier.Inject(r)
+	return slices.Concat([]string{t.Access, t.Refresh}, sent, i.secrets), err
+}
+
+func (i *issued) renew(ctx context.Context, rejected []string) (bool, error) {
+	t, err := i.token(ctx, rejected[0])
+	return t.Access != rejected[0], err
+}

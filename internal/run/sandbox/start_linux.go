@@ -1,0 +1,178 @@
+package sandbox
+
+import (
+	"encoding/gob"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/exec"
+	"runtime"
+	"strconv"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+)
+
+// stageName is the name under which keyvalet runs itself, to build the sandbox and then become the program.
+const stageName = "keyvalet-sandbox"
+
+// plan is what the stage is told, as a gob: JSON would mangle arguments that are not UTF-8.
+type plan struct {
+	Policy
+	Namespaces bool
+	UID, GID   int
+	// Path is empty for a trial that runs nothing.
+	Path      string
+	Args, Env []string
+}
+
+// failure is the stage's answer if it could not build the sandbox.
+type failure struct {
+	Cause string
+	// Refused means that the kernel gives no usable namespaces, whatever the policy.
+	Refused bool
+	// Exec is set if the sandbox stood, and the program could not run.
+	Exec unix.Errno
+}
+
+func (f *failure) Error() string { return f.Cause }
+
+func refused(step string, err error) error {
+	return &failure{Cause: fmt.Sprintf("the kernel refuses unprivileged namespaces (%s: %v)", step, err), Refused: true}
+}
+
+// Available returns what the sandbox lacks on this machine, or nil.
+func Available() error {
+	process, err := spawn(&exec.Cmd{Dir: "/"}, true, false)(Policy{})
+	if err != nil {
+		return withoutNamespaces(err)
+	}
+	_, err = process.Wait()
+	return errors.Join(err, scopesMissing(), filterMissing())
+}
+
+// Prepare begins on a sandbox, so that the caller can do other work meanwhile. The child's streams must be set, and be files.
+func Prepare(child *exec.Cmd, lockNetwork bool) Start {
+	runtime.LockOSThread() // the child dies with the thread that started it
+	launch := spawn(child, true, lockNetwork)
+	return func(p Policy, warn func(error)) (*os.Process, error) { return start(child, launch, p, warn) }
+}
+
+func start(child *exec.Cmd, launch launcher, p Policy, warn func(error)) (*os.Process, error) {
+	if err := errors.Join(scopesMissing(), filterMissing()); err != nil {
+		warn(err)
+	}
+	process, err := launch(p)
+	if f, ok := errors.AsType[*failure](err); ok && f.Refused {
+		if p.Broker != "" {
+			return nil, cannotLock(err)
+		}
+		warn(withoutNamespaces(err))
+		process, err = spawn(child, false, false)(p)
+	}
+	if f, ok := errors.AsType[*failure](err); ok && f.Exec != 0 {
+		return nil, &os.PathError{Op: "exec", Path: child.Path, Err: f.Exec}
+	} else if err != nil {
+		return nil, fault.Invalid("the sandbox could not be built: %v", err).Try("see its lists with --show-sandbox, or do without it with --no-sandbox")
+	}
+	return process, nil
+}
+
+func withoutNamespaces(cause error) error {
+	if landlockVersion() < minLandlock {
+		return fmt.Errorf("%w and has no Landlock of version %d or later: no file or socket is hidden, so the program can read the data folder", cause, minLandlock)
+	}
+	return fmt.Errorf("%w, so Landlock guards files only: the program can reach Unix sockets, among them the session bus (and the keyring behind it) and Docker, "+
+		"and cannot make files directly in a folder above a guarded one, such as the home folder", cause)
+}
+
+// A launcher returns once its stage has become the program.
+type launcher func(Policy) (*os.Process, error)
+
+func failing(err error) launcher { return func(Policy) (*os.Process, error) { return nil, err } }
+
+// spawn starts a stage, which waits for its plan, or for this process to end.
+func spawn(child *exec.Cmd, namespaces, lockNetwork bool) launcher {
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return failing(err)
+	}
+	line := os.NewFile(uintptr(pair[0]), "sandbox")
+	stage := &exec.Cmd{
+		Path: "/proc/self/exe", Args: []string{stageName, strconv.Itoa(pair[1])}, Env: []string{}, Dir: child.Dir,
+		Stdin: child.Stdin, Stdout: child.Stdout, Stderr: child.Stderr, SysProcAttr: &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL},
+	}
+	if namespaces {
+		// The stage maps its own ids: a process that is shielded, as this one is, may not do so for its child.
+		stage.SysProcAttr.Cloneflags = unix.CLONE_NEWUSER | unix.CLONE_NEWNS
+		stage.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_SETPCAP, unix.CAP_NET_ADMIN, unix.CAP_NET_BIND_SERVICE}
+		if lockNetwork {
+			stage.SysProcAttr.Cloneflags |= unix.CLONE_NEWNET
+		}
+	}
+	// ExtraFiles would take descriptor 3, which the user may be passing to the program.
+	if _, err = unix.FcntlInt(uintptr(pair[1]), unix.F_SETFD, 0); err == nil {
+		err = stage.Start()
+	}
+	_ = unix.Close(pair[1]) // the stage has its own
+	if err != nil && namespaces {
+		err = refused("clone", errors.Unwrap(err))
+	}
+	if err != nil {
+		_ = line.Close() // nothing was written
+		return failing(err)
+	}
+	return func(p Policy) (*os.Process, error) {
+		defer line.Close()
+		if err := direct(line, plan{p, namespaces, os.Geteuid(), os.Getegid(), child.Path, child.Args, child.Environ()}); err != nil {
+			_, _ = stage.Process.Kill(), stage.Wait() // err says why it ends
+			return nil, err
+		}
+		return stage.Process, nil
+	}
+}
+
+// direct sends the plan, and reads until the stage hangs up. Its first byte says that it has finished, and may carry the broker's listener.
+func direct(line *os.File, p plan) error {
+	if err := gob.NewEncoder(line).Encode(p); err != nil {
+		return err
+	}
+	rights := make([]byte, unix.CmsgSpace(4))
+	n, size, _, _, err := unix.Recvmsg(int(line.Fd()), make([]byte, 1), rights, unix.MSG_CMSG_CLOEXEC)
+	if err != nil || n == 0 {
+		return errors.Join(errors.New("its process ended early"), err)
+	}
+	var f failure
+	if err := json.NewDecoder(line).Decode(&f); err == nil {
+		return &f
+	} else if !errors.Is(err, io.EOF) {
+		return err
+	}
+	if p.Broker == "" {
+		return nil
+	}
+	listener, err := receivedListener(rights[:size])
+	if err == nil {
+		go relay(listener, p.Broker)
+	}
+	return err
+}
+
+func receivedListener(rights []byte) (net.Listener, error) {
+	messages, err := unix.ParseSocketControlMessage(rights)
+	if err != nil || len(messages) != 1 {
+		return nil, errors.New("no listener came from it")
+	}
+	fds, err := unix.ParseUnixRights(&messages[0])
+	if err != nil {
+		return nil, err
+	}
+	file := os.NewFile(uintptr(fds[0]), "listener")
+	defer file.Close()
+	return net.FileListener(file)
+}
