@@ -15,6 +15,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
@@ -38,17 +39,18 @@ func Version() string {
 // app is a broker with its storage open.
 type app struct {
 	*config
-	db      *store.DB
-	keys    *seal.Keys
-	log     *audit.Log
-	broker  *httpproto.Broker
-	logins  *oauth.Logins
-	people  *people.Service
-	consent *consent.Service
-	relay   *signin.Service
-	access  *lease.Service
-	notify  *notify.Service
-	started time.Time
+	db        *store.DB
+	keys      *seal.Keys
+	log       *audit.Log
+	broker    *httpproto.Broker
+	approvals *approval.Desk
+	logins    *oauth.Logins
+	people    *people.Service
+	consent   *consent.Service
+	relay     *signin.Service
+	access    *lease.Service
+	notify    *notify.Service
+	started   time.Time
 	// stopping ends when the broker is asked to stop.
 	stopping context.Context
 	stop     context.CancelFunc
@@ -97,8 +99,10 @@ func Serve(ctx context.Context, s *Settings) error {
 		if rates != nil {
 			defer rates.Close()
 		}
+		grants := grant.New(db, a.keys, a.log, credentials, capabilities)
+		a.approvals = approval.New(approval.Config{Grants: grants})
 		a.broker = httpproto.New(httpproto.Config{
-			Grants: grant.New(db, a.keys, a.log, credentials, capabilities), Vault: credentials, Catalog: capabilities, Log: a.log, Rates: rates,
+			Grants: grants, Vault: credentials, Catalog: capabilities, Log: a.log, Rates: rates,
 			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})
 		defer a.broker.Egress.Close()
