@@ -50,9 +50,10 @@ type Config struct {
 // Service runs the consent flow.
 type Service struct {
 	Config
-	hasher   *seal.Hasher
-	signing  *store.Shared[[]*signingKey]
-	verified *store.Cache[[32]byte, *claims]
+	hasher      *seal.Hasher
+	signingKeys *seal.Table[signingKey]
+	signing     *store.Shared[[]*signingKey]
+	verified    *store.Cache[[32]byte, *claims]
 
 	windows rate.Windows
 }
@@ -61,7 +62,8 @@ type Service struct {
 func New(config Config) *Service {
 	return &Service{
 		Config: config, windows: config.Rates.Windows("consent"), hasher: config.Keys.Hasher("consent secret"),
-		signing: store.NewShared[[]*signingKey](config.DB, "signing keys", 1), verified: store.NewCache[[32]byte, *claims](16384),
+		signing: store.NewShared[[]*signingKey](config.DB, signingKeyLayout.DerivedTopic, 1), signingKeys: seal.OpenTable(config.DB, config.Keys, signingKeyLayout),
+		verified: store.NewCache[[32]byte, *claims](16384),
 	}
 }
 

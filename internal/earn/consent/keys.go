@@ -10,6 +10,7 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
+	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -27,17 +28,12 @@ type signingKey struct {
 	LongestTTL time.Duration `json:"longestTtl"`
 }
 
+var signingKeyLayout = seal.Layout[signingKey]{Name: "signing_keys", Label: "signing key", DerivedTopic: "signing keys"}
+
 func (k *signingKey) published() bool { return k.Until.IsZero() || time.Now().Before(k.Until) }
 
 func (s *Service) loadKeys(ctx context.Context, q store.Querier) ([]*signingKey, error) {
-	var all []*signingKey
-	var id string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT id, sealed FROM signing_keys ORDER BY id`, nil, []any{&id, &sealed}, func() error {
-		all = append(all, &signingKey{})
-		return s.Keys.Open(sealed, all[len(all)-1], "signing key", id)
-	})
-	return all, err
+	return s.signingKeys.Where(ctx, q, `ORDER BY id`)
 }
 
 func (s *Service) keys(ctx context.Context) ([]*signingKey, error) {
@@ -82,8 +78,7 @@ func (s *Service) rotate(ctx context.Context, actor identity.Actor, revoke bool)
 		if err != nil || actor == identity.System && slices.ContainsFunc(all, s.fit) { // another request was first
 			return err
 		}
-		tx.Changed("signing keys", "")
-		if err := tx.Exec(`DELETE FROM signing_keys`); err != nil {
+		if _, err := s.signingKeys.DeleteWhere(tx.Tx, ``); err != nil {
 			return err
 		}
 		for _, k := range all {
@@ -94,11 +89,7 @@ func (s *Service) rotate(ctx context.Context, actor identity.Actor, revoke bool)
 		fresh := &signingKey{JWK: jose.JSONWebKey{Key: private, KeyID: rand.Text(), Algorithm: string(jose.ES256), Use: "sig"}, CreatedAt: tx.Now, LongestTTL: s.TokenTTL}
 		e.Detail = map[string]any{"kid": fresh.JWK.KeyID, "oldKeysRevoked": revoke}
 		for _, k := range append(slices.DeleteFunc(all, func(k *signingKey) bool { return revoke || !k.published() }), fresh) {
-			sealed, err := s.Keys.Seal(k, "signing key", k.JWK.KeyID)
-			if err != nil {
-				return err
-			}
-			if err := tx.Exec(`INSERT INTO signing_keys (id, sealed) VALUES ($1, $2)`, k.JWK.KeyID, sealed); err != nil {
+			if err := s.signingKeys.Append(tx.Tx, k.JWK.KeyID, k); err != nil {
 				return err
 			}
 		}

@@ -92,7 +92,7 @@ func missing(what string) error {
 }
 
 type getter[T any] interface {
-	Get(ctx context.Context, q store.Querier, id string) (*T, error)
+	Get(ctx context.Context, q store.Querier, key ...string) (*T, error)
 }
 
 // need is Get for a row that must be there.

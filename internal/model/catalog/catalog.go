@@ -15,7 +15,7 @@ import (
 // Catalog serves built-in and custom capabilities alike, as the operator or one person sees them.
 type Catalog struct {
 	db         *store.DB
-	keys       *seal.Keys
+	table      *seal.Table[Capability]
 	log        *audit.Log
 	byProvider *store.Shared[[]*Capability]
 	byName     *store.Shared[[]*Capability]
@@ -23,11 +23,33 @@ type Catalog struct {
 	person string
 }
 
-const topic = "capabilities"
+// A row's columns are the capability's id and provider, each as storedName writes it.
+var capabilityLayout = seal.Layout[Capability]{
+	Name: "capabilities", Label: "capability", DerivedTopic: "capabilities", Bound: []string{"provider"},
+	Identity: func(c *Capability) []string {
+		return []string{storedName(c.person, c.ID), storedName(c.person, c.Provider)}
+	},
+	Opened: func(c *Capability, identity []string) { c.person = personOf(identity[0]) },
+}
+
+// storedName puts a person's id before an id or a provider of theirs, so that each person has names of their own.
+func storedName(person, name string) string { return strings.TrimPrefix(person+" "+name, " ") }
+
+// personOf returns the person in a stored name, or "" if the name is the operator's.
+func personOf(stored string) string {
+	if person, _, personal := strings.Cut(stored, " "); personal {
+		return person
+	}
+	return ""
+}
 
 // New returns the operator's catalog in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Catalog {
-	return &Catalog{db, keys, log, store.NewShared[[]*Capability](db, topic, 4096), store.NewShared[[]*Capability](db, topic, 4096), ""}
+	return &Catalog{
+		db: db, log: log, table: seal.OpenTable(db, keys, capabilityLayout),
+		byProvider: store.NewShared[[]*Capability](db, capabilityLayout.DerivedTopic, 4096),
+		byName:     store.NewShared[[]*Capability](db, capabilityLayout.DerivedTopic, 4096),
+	}
 }
 
 // For returns an owner's catalog. A person has the built-in providers as the operator set them up, and their own custom ones.
@@ -43,35 +65,28 @@ func (c *Catalog) For(owner string) *Catalog {
 	return &own
 }
 
-// key is how an id or a provider is stored. A person's has their own id before it, so that names are theirs alone.
-func (c *Catalog) key(name string) string { return strings.TrimPrefix(c.person+" "+name, " ") }
+// key returns the stored form of an id or a provider in this catalog.
+func (c *Catalog) key(name string) string { return storedName(c.person, name) }
 
-// stored returns custom capabilities, and built-in ones for which a policy is stored. The row of such a one holds nothing else.
+// sees reports whether a row belongs in this catalog: it is the owner's own, or the operator added it to a built-in provider.
+func (c *Catalog) sees(identity []string) bool {
+	person, provider := personOf(identity[0]), identity[1]
+	return person == c.person || person == "" && BuiltIn(provider) != nil
+}
+
+// stored returns the custom capabilities that a WHERE clause selects, and the built-in ones for which a policy is stored.
 func (c *Catalog) stored(ctx context.Context, q store.Querier, where string, args ...any) ([]*Capability, error) {
+	rows, err := c.table.Filter(ctx, q, c.sees, where+` ORDER BY id`, args...)
 	var all []*Capability
-	var id, provider string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT id, provider, sealed FROM capabilities `+where+` ORDER BY id`, args, []any{&id, &provider, &sealed}, func() error {
-		person, _, personal := strings.Cut(id, " ")
-		if personal && person != c.person || !personal && c.person != "" && BuiltIn(provider) == nil {
-			return nil
-		}
-		row := Capability{}
-		if err := c.keys.Open(sealed, &row, "capability", id, provider); err != nil {
-			return err
-		}
+	for _, row := range rows {
 		if row.Allow.Hosts != nil {
-			if personal {
-				row.person = person
-			}
-			all = append(all, &row)
-		} else if base := builtInNamed(id); len(base) == 1 {
+			all = append(all, row)
+		} else if base := builtInNamed(row.ID); len(base) == 1 { // the row of a built-in capability has only its policy
 			limited := *base[0]
 			limited.Policy = row.Policy
 			all = append(all, &limited)
 		}
-		return nil
-	})
+	}
 	return all, err
 }
 

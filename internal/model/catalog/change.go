@@ -2,12 +2,10 @@ package catalog
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
-	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
@@ -19,11 +17,11 @@ func (c *Catalog) Create(ctx context.Context, actor identity.Actor, capability *
 		if err := capability.normalize(); err != nil {
 			return err
 		}
-		taken, err := store.One[int](ctx, tx, `SELECT 1 FROM capabilities WHERE id = $1`, c.key(capability.ID))
+		taken, err := c.table.Has(tx.Context(), tx, c.key(capability.ID))
 		if err != nil {
 			return err
 		}
-		if taken == 1 || builtInNamed(capability.ID) != nil {
+		if taken || builtInNamed(capability.ID) != nil {
 			return fault.New(fault.Conflict, "the capability %q already exists", capability.ID).
 				Try("choose another id, or change a custom one with: keyvalet capability update %s", capability.ID)
 		}
@@ -40,12 +38,16 @@ func (c *Catalog) Update(ctx context.Context, actor identity.Actor, name string,
 		if err != nil {
 			return err
 		}
-		if err := cmp.Or(json.Unmarshal(encode(old), &updated), edit(&updated)); err != nil {
+		if err := json.Unmarshal(encode(old), &updated); err != nil {
+			return err
+		}
+		if err := edit(&updated); err != nil {
 			return err
 		}
 		if old.builtIn {
 			rest := updated
-			if rest.Policy = old.Policy; !bytes.Equal(encode(&rest), encode(old)) {
+			rest.Policy = old.Policy
+			if !bytes.Equal(encode(&rest), encode(old)) {
 				return errBuiltIn(old.ID)
 			}
 			if err := updated.Policy.normalize(); err != nil {
@@ -85,7 +87,7 @@ func (c *Catalog) Delete(ctx context.Context, actor identity.Actor, id string) e
 			return err
 		}
 		e.Capability = id
-		return tx.Exec(`DELETE FROM capabilities WHERE id = $1`, c.key(id))
+		return c.table.Delete(tx.Tx, c.key(id))
 	})
 }
 
@@ -93,23 +95,16 @@ func (c *Catalog) change(ctx context.Context, actor identity.Actor, event string
 	if err := actor.RequireOwner(); err != nil {
 		return err
 	}
-	return c.log.Change(ctx, actor, event, func(tx *audit.Tx, e *audit.Entry) error {
-		tx.Changed(topic, "")
-		return fn(tx, e)
-	})
+	return c.log.Change(ctx, actor, event, fn)
 }
 
 func (c *Catalog) save(tx *audit.Tx, e *audit.Entry, capability *Capability) error {
 	if c.person != "" && (BuiltIn(capability.Provider) != nil || capability.Policy.PricePerCall != nil) {
 		return fault.Policy("only the operator adds to or limits a built-in provider, or sets a price").Try("ask the operator, or use a provider name of your own")
 	}
-	id, provider := c.key(capability.ID), c.key(capability.Provider)
-	sealed, err := c.keys.Seal(capability, "capability", id, provider)
-	if err != nil {
-		return err
-	}
 	e.Capability = capability.ID
 	e.Detail = map[string]any{"provider": capability.Provider, "allow": capability.Allow, "deny": capability.Deny, "policy": capability.Policy.forAudit()}
-	return tx.Exec(`INSERT INTO capabilities (id, provider, sealed) VALUES ($1, $2, $3) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`,
-		id, provider, sealed)
+	row := *capability
+	row.person = c.person
+	return c.table.Save(tx.Tx, &row)
 }

@@ -75,7 +75,8 @@ func TestEditingTheDatabaseMakesNoGrantAndMovesNoKey(t *testing.T) {
 			if err := db.Write(t.Context(), store.Written, func(tx *store.Tx) error { return tx.Exec(query, args...) }); err != nil {
 				t.Fatal(err)
 			}
-			return New(db, s.keys, s.log, vault.New(db, s.keys, s.log, nil), s.catalog)
+			keys := must(seal.Unlock(t.Context(), db, seal.Master{Key: make([]byte, 32)}))
+			return New(db, keys, s.log, vault.New(db, keys, s.log, nil), s.catalog)
 		}
 		wide := must(s.Mint(t.Context(), operator, Request{Capabilities: []string{"openai"}}))
 		a, b, revoked := must(s.Mint(t.Context(), operator, chat())), must(s.Mint(t.Context(), operator, chat())), must(s.Mint(t.Context(), operator, chat()))

@@ -2,12 +2,8 @@ package grant
 
 import (
 	"context"
-	"encoding/hex"
-	"strings"
 	"sync"
 	"time"
-
-	"github.com/google/uuid"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/seal"
@@ -18,8 +14,6 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
-const cacheSize = 16384
-
 // Service makes, lists, checks and revokes grants.
 type Service struct {
 	Ledger *Ledger
@@ -29,13 +23,12 @@ type Service struct {
 	OnPending func(tx *audit.Tx, g *Grant) error
 
 	db      *store.DB
-	keys    *seal.Keys
 	log     *audit.Log
 	vault   *vault.Vault
 	catalog *catalog.Catalog
 	hasher  *seal.Hasher
-	grants  *store.Shared[*Grant]
-	tokens  *store.Shared[token]
+	grants  *seal.Table[Grant]
+	tokens  *seal.Table[token]
 	// attached holds the ids of the runs that are connected now.
 	attached sync.Map
 	// absent holds when each node that has holds was first missed.
@@ -46,40 +39,37 @@ type Service struct {
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, c *catalog.Catalog) *Service {
 	return &Service{
 		Ledger: NewLedger(), MayOwn: func(*audit.Tx, string) error { return nil }, OnPending: func(*audit.Tx, *Grant) error { return nil },
-		db: db, keys: keys, log: log, vault: v, catalog: c, hasher: keys.Hasher("proxy token"),
-		grants: store.NewShared[*Grant](db, "grants", cacheSize), tokens: store.NewShared[token](db, "tokens", cacheSize),
+		db: db, log: log, vault: v, catalog: c, hasher: keys.Hasher("proxy token"),
+		grants: seal.OpenTable(db, keys, grantLayout), tokens: seal.OpenTable(db, keys, tokenLayout),
 	}
 }
 
 var errNoGrant = fault.New(fault.NotFound, "there is no such grant").Try("see them with: keyvalet grant list --all")
 
+var grantLayout = seal.Layout[Grant]{
+	Name: "grants", Label: "grant", Indexed: []string{"owner", "created_at", "ends_at"},
+	Index: func(g *Grant) []any {
+		ends := g.ExpiresAt
+		if g.Status == Revoked {
+			ends = g.RevokedAt
+		}
+		return []any{g.Owner, g.CreatedAt.UnixMilli(), ends.UnixMilli()}
+	},
+	Missing: func([]string) error { return errNoGrant },
+}
+
 func (s *Service) query(ctx context.Context, q store.Querier, rest string, args ...any) ([]*Grant, error) {
-	var all []*Grant
-	var id string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT id, sealed FROM grants `+rest, args, []any{&id, &sealed}, func() error {
-		all = append(all, &Grant{})
-		return s.keys.Open(sealed, all[len(all)-1], "grant", id)
-	})
-	return all, err
+	return s.grants.Where(ctx, q, rest, args...)
 }
 
+// load reads a grant that the caller may change.
 func (s *Service) load(ctx context.Context, q store.Querier, id string) (*Grant, error) {
-	if uuid.Validate(id) != nil {
-		return nil, errNoGrant
-	}
-	found, err := s.query(ctx, q, `WHERE id = $1`, id)
-	if err != nil {
-		return nil, err
-	}
-	if len(found) == 0 {
-		return nil, errNoGrant
-	}
-	return found[0], nil
+	return s.grants.Get(ctx, q, id)
 }
 
+// cached returns a grant that is shared with other callers, and so must not be changed.
 func (s *Service) cached(ctx context.Context, id string) (*Grant, error) {
-	return s.grants.Get(id, func() (*Grant, error) { return s.load(ctx, s.db, id) })
+	return s.grants.Cached(ctx, id)
 }
 
 // owned loads one of the actor's grants. Anyone else's does not exist for them.
@@ -93,18 +83,7 @@ func (s *Service) owned(ctx context.Context, q store.Querier, actor identity.Act
 
 // Save stores a grant, in the caller's transaction.
 func (s *Service) Save(tx *audit.Tx, g *Grant) error {
-	sealed, err := s.keys.Seal(g, "grant", g.ID)
-	if err != nil {
-		return err
-	}
-	ends := g.ExpiresAt
-	if g.Status == Revoked {
-		ends = g.RevokedAt
-	}
-	tx.Changed("grants", g.ID)
-	return tx.Exec(`INSERT INTO grants (id, sealed, owner, created_at, ends_at) VALUES ($1, $2, $3, $4, $5)
-		ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed, owner = excluded.owner, ends_at = excluded.ends_at`,
-		g.ID, sealed, g.Owner, g.CreatedAt.UnixMilli(), ends.UnixMilli())
+	return s.grants.Put(tx.Tx, g.ID, g)
 }
 
 // saveNew is save for a grant that may have to be put before its owner.
@@ -205,14 +184,13 @@ func (s *Service) Revoke(ctx context.Context, actor identity.Actor, id, tokenID 
 
 // RevokeToken ends one of a grant's tokens, in the caller's transaction.
 func (s *Service) RevokeToken(tx *audit.Tx, grantID, id string) error {
-	if _, err := hex.DecodeString(strings.ReplaceAll(id, "-", "")); err == nil {
-		t, err := s.loadToken(tx.Context(), tx, id)
-		if err != nil {
-			return err
-		}
-		if t.Revoked = true; t.grantID == grantID {
-			return s.saveToken(tx, id, t)
-		}
+	t, err := s.tokens.Get(tx.Context(), tx, id)
+	if err != nil {
+		return err
+	}
+	if t != nil && t.grantID == grantID {
+		t.Revoked = true
+		return s.tokens.Save(tx.Tx, t)
 	}
 	return fault.New(fault.NotFound, "the grant has no such token").Try("use the tokenId that minting returned, or leave it out to revoke the whole grant")
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/seal"
-	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 )
 
@@ -39,7 +38,14 @@ type token struct {
 	ExpiresAt time.Time `json:"expiresAt,omitzero"`
 	// Tunnels lets it open plain ones, whatever its grant's kind.
 	Tunnels bool `json:"tunnels,omitempty"`
-	grantID string
+	// id and grantID are columns of the row.
+	id, grantID string
+}
+
+var tokenLayout = seal.Layout[token]{
+	Name: "tokens", Label: "token", Bound: []string{"grant_id"},
+	Identity: func(t *token) []string { return []string{t.id, t.grantID} },
+	Opened:   func(t *token, identity []string) { t.id, t.grantID = identity[0], identity[1] },
 }
 
 // Pass is proof that a caller showed a live token.
@@ -71,22 +77,8 @@ func (s *Service) issue(tx *audit.Tx, t token) (text, id string, err error) {
 }
 
 func (s *Service) saveToken(tx *audit.Tx, id string, t token) error {
-	sealed, err := s.keys.Seal(t, "token", id, t.grantID)
-	if err != nil {
-		return err
-	}
-	tx.Changed("tokens", id)
-	return tx.Exec(`INSERT INTO tokens (id, grant_id, sealed) VALUES ($1, $2, $3) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`, id, t.grantID, sealed)
-}
-
-// loadToken returns the zero token if there is none.
-func (s *Service) loadToken(ctx context.Context, q store.Querier, id string) (token, error) {
-	var t token
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT grant_id, sealed FROM tokens WHERE id = $1`, []any{id}, []any{&t.grantID, &sealed}, func() error {
-		return s.keys.Open(sealed, &t, "token", id, t.grantID)
-	})
-	return t, err
+	t.id = id
+	return s.tokens.Save(tx.Tx, &t)
 }
 
 // Authenticate returns the pass for a live token.
@@ -106,11 +98,11 @@ func (s *Service) Authenticate(ctx context.Context, text string) (Pass, error) {
 
 // Check returns the current pass for a token that was shown earlier, if it is still live.
 func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
-	t, err := s.tokens.Get(tokenID, func() (token, error) { return s.loadToken(ctx, s.db, tokenID) })
+	t, err := s.tokens.Cached(ctx, tokenID)
 	if err != nil {
 		return Pass{}, err
 	}
-	if t.grantID == "" {
+	if t == nil {
 		return Pass{}, invalidToken(TokenUnknown)
 	}
 	g, err := s.cached(ctx, t.grantID)

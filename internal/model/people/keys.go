@@ -44,6 +44,12 @@ type Key struct {
 	Recovers bool `json:"recovers,omitempty"`
 }
 
+var keyLayout = seal.Layout[Key]{
+	Name: "user_keys", Label: "user key", Bound: []string{"user_id"}, Indexed: []string{"ends_at"},
+	Identity: func(k *Key) []string { return []string{k.ID, k.UserID} },
+	Index:    func(k *Key) []any { return []any{k.ExpiresAt.UnixMilli()} },
+}
+
 // NewKey is a key with its text, which is shown this once.
 type NewKey struct {
 	Key
@@ -64,28 +70,20 @@ func (s *Service) issue(tx *audit.Tx, e *audit.Entry, k Key) (NewKey, error) {
 	text, id := s.keyFrom(k.Kind, strings.ToLower(rand.Text()))
 	k.ID, k.CreatedAt = id, tx.Now.Truncate(time.Millisecond)
 	k.ExpiresAt = k.CreatedAt.Add(lifetimes[k.Kind])
-	sealed, err := s.keys.Seal(k, "user key", id, k.UserID)
-	if err != nil {
-		return NewKey{}, err
-	}
 	e.Detail = map[string]any{"userId": k.UserID, "keyId": id}
-	err = tx.Exec(`INSERT INTO user_keys (id, user_id, sealed, ends_at) VALUES ($1, $2, $3, $4)`, id, k.UserID, sealed, k.ExpiresAt.UnixMilli())
-	return NewKey{k, text}, err
+	return NewKey{k, text}, s.userKeys.Insert(tx.Tx, &k)
 }
 
-func (s *Service) liveKeys(ctx context.Context, q store.Querier, kind Kind, where, value string) ([]Key, error) {
-	all := []Key{}
-	var id, userID string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT id, user_id, sealed FROM user_keys WHERE `+where+` = $1 ORDER BY ends_at`, []any{value}, []any{&id, &userID, &sealed}, func() error {
-		var k Key
-		err := s.keys.Open(sealed, &k, "user key", id, userID)
+// liveKeys returns the unexpired keys of one kind whose column has the given value.
+func (s *Service) liveKeys(ctx context.Context, q store.Querier, kind Kind, column, value string) ([]Key, error) {
+	stored, err := s.userKeys.Where(ctx, q, `WHERE `+column+` = $1 ORDER BY ends_at`, value)
+	live := []Key{}
+	for _, k := range stored {
 		if k.Kind == kind && time.Now().Before(k.ExpiresAt) {
-			all = append(all, k)
+			live = append(live, *k)
 		}
-		return err
-	})
-	return all, err
+	}
+	return live, err
 }
 
 func (s *Service) find(ctx context.Context, q store.Querier, kind Kind, text string) (Key, identity.Actor, error) {
@@ -125,7 +123,7 @@ func (s *Service) spend(ctx context.Context, event string, kind Kind, text strin
 		if err != nil {
 			return err
 		}
-		return tx.Exec(`DELETE FROM user_keys WHERE id = $1`, k.ID)
+		return s.userKeys.Delete(tx.Tx, k.ID)
 	})
 }
 
@@ -220,11 +218,12 @@ func (s *Service) RevokeToken(ctx context.Context, actor identity.Actor, ref, to
 		}
 		found := 0
 		if _, err = hex.DecodeString(tokenID); err == nil {
-			if found, err = store.One[int](ctx, tx, `DELETE FROM user_keys WHERE id = $1 AND user_id = $2 RETURNING 1`, tokenID, a.ID); err != nil {
+			if found, err = s.userKeys.DeleteWhere(tx.Tx, `WHERE id = $1 AND user_id = $2`, tokenID, a.ID); err != nil {
 				return err
 			}
 		}
-		if e.Detail = (map[string]any{"userId": a.ID, "keyId": tokenID}); found == 0 {
+		e.Detail = map[string]any{"userId": a.ID, "keyId": tokenID}
+		if found == 0 {
 			return fault.New(fault.NotFound, "there is no such token").Try("see them with: keyvalet user tokens")
 		}
 		return nil
@@ -234,7 +233,8 @@ func (s *Service) RevokeToken(ctx context.Context, actor identity.Actor, ref, to
 // Sweep deletes the keys that have expired.
 func (s *Service) Sweep() {
 	s.log.Later(func(tx *audit.Tx) error {
-		return tx.Exec(`DELETE FROM user_keys WHERE ends_at < $1`, tx.Now.UnixMilli())
+		_, err := s.userKeys.DeleteWhere(tx.Tx, `WHERE ends_at < $1`, tx.Now.UnixMilli())
+		return err
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -23,6 +24,23 @@ type External struct {
 	// Groups are those that the directory's token lists. GroupsAt is when it was issued, or zero if it lists none.
 	Groups   []string
 	GroupsAt time.Time
+}
+
+// externalIdentity says which person an issuer's subject is. All of it is in the row's columns, and the seal only vouches for them.
+type externalIdentity struct{ issuer, subject, userID string }
+
+// MarshalJSON returns the value that is sealed, which is always the same.
+func (*externalIdentity) MarshalJSON() ([]byte, error) { return []byte("true"), nil }
+
+// UnmarshalJSON accepts the sealed value.
+func (*externalIdentity) UnmarshalJSON([]byte) error { return nil }
+
+var identityLayout = seal.Layout[externalIdentity]{
+	Name: "identities", Label: "identity", Key: []string{"issuer", "subject"}, Bound: []string{"user_id"},
+	Identity: func(who *externalIdentity) []string { return []string{who.issuer, who.subject, who.userID} },
+	Opened: func(who *externalIdentity, columns []string) {
+		*who = externalIdentity{columns[0], columns[1], columns[2]}
+	},
 }
 
 var errStranger = fault.Policy("this person may not log in here").Try("an admin adds them with: keyvalet user create EMAIL")
@@ -56,10 +74,11 @@ func (s *Service) LogIn(ctx context.Context, who External, joinsAs identity.Role
 
 // linked returns the id of the person who is an issuer's subject, or "".
 func (s *Service) linked(ctx context.Context, q store.Querier, issuer, subject string) (userID string, err error) {
-	var sealed []byte
-	err = store.Each(ctx, q, `SELECT user_id, sealed FROM identities WHERE issuer = $1 AND subject = $2`, []any{issuer, subject},
-		[]any{&userID, &sealed}, func() error { return s.keys.Open(sealed, new(bool), "identity", issuer, subject, userID) })
-	return userID, err
+	who, err := s.identities.Get(ctx, q, issuer, subject)
+	if err != nil || who == nil {
+		return "", err
+	}
+	return who.userID, nil
 }
 
 func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs identity.Role) (string, error) {
@@ -72,7 +91,8 @@ func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs ident
 	}
 	a, err := s.load(tx.Context(), tx, who.Email)
 	if fault.Is(err, fault.NotFound) {
-		if err = errStranger; joinsAs != "" {
+		err = errStranger
+		if joinsAs != "" {
 			a, err = s.add(tx, e, Input{Email: who.Email, Name: who.Name, Role: joinsAs})
 		}
 	}
@@ -87,12 +107,8 @@ func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs ident
 	if s.Directory != nil && who.Issuer == s.Directory.Issuer() {
 		a.Directory, a.DirectoryID = who.Issuer, who.Subject
 	}
-	sealed, err := s.keys.Seal(true, "identity", who.Issuer, who.Subject, a.ID)
-	if err != nil {
-		return "", err
-	}
 	e.Detail = map[string]any{"userId": a.ID, "email": a.Email, "issuer": who.Issuer, "subject": who.Subject}
-	if err := tx.Exec(`INSERT INTO identities (issuer, subject, user_id, sealed) VALUES ($1, $2, $3, $4)`, who.Issuer, who.Subject, a.ID, sealed); err != nil {
+	if err := s.identities.Insert(tx.Tx, &externalIdentity{who.Issuer, who.Subject, a.ID}); err != nil {
 		return "", err
 	}
 	return a.ID, s.save(tx, a)
@@ -127,7 +143,7 @@ func (s *Service) AddPasskey(ctx context.Context, invitation string, id []byte, 
 			return fault.Invalid("a person may have at most 32 passkeys").Try("use one of them")
 		}
 		if k.Unclaimed { // an invitation that is still out would bring its holder into an account that an admin may hold
-			if err := tx.Exec(`DELETE FROM user_keys WHERE user_id = $1`, a.ID); err != nil {
+			if _, err := s.userKeys.DeleteWhere(tx.Tx, `WHERE user_id = $1`, a.ID); err != nil {
 				return err
 			}
 		}

@@ -69,36 +69,44 @@ type Service struct {
 	Directory Directory
 
 	db     *store.DB
-	keys   *seal.Keys
 	log    *audit.Log
 	grants *grant.Service
 	hasher *seal.Hasher
+
+	accounts   *seal.Table[account]
+	identities *seal.Table[externalIdentity]
+	userKeys   *seal.Table[Key]
 }
 
 // New returns the people in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, grants *grant.Service) *Service {
-	return &Service{db: db, keys: keys, log: log, grants: grants, hasher: keys.Hasher("user key")}
+	s := &Service{db: db, log: log, grants: grants, hasher: keys.Hasher("user key")}
+	s.accounts = seal.OpenTable(db, keys, seal.Layout[account]{
+		Name: "users", Label: "user", Bound: []string{"email"},
+		Identity: func(a *account) []string { return []string{a.ID, a.Email} },
+		Opened:   func(a *account, _ []string) { s.distrust(a) },
+	})
+	s.identities = seal.OpenTable(db, keys, identityLayout)
+	s.userKeys = seal.OpenTable(db, keys, keyLayout)
+	return s
 }
 
 var errNoUser = fault.New(fault.NotFound, "there is no such person").Try("see them with: keyvalet user list")
 
+// distrust takes from a stored account what can no longer be vouched for.
+func (s *Service) distrust(a *account) {
+	// Groups from a directory that is no longer set up would never be taken away.
+	if !s.inDirectory(a) {
+		a.DirectoryGroups, a.GroupsAt = nil, time.Time{}
+	}
+	// A passkey with no record of who added it counts as added by the account's own user.
+	for i, p := range a.Passkeys {
+		a.Passkeys[i].SelfAdded = p.SelfAdded || p.AddedAt.IsZero()
+	}
+}
+
 func (s *Service) query(ctx context.Context, q store.Querier, rest string, args ...any) ([]*account, error) {
-	var all []*account
-	var id, email string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT id, email, sealed FROM users `+rest, args, []any{&id, &email, &sealed}, func() error {
-		a := &account{}
-		all = append(all, a)
-		err := s.keys.Open(sealed, a, "user", id, email)
-		if !s.inDirectory(a) { // nothing would ever take these groups away
-			a.DirectoryGroups, a.GroupsAt = nil, time.Time{}
-		}
-		for i, p := range a.Passkeys { // where nobody noted who added it, assume the worse
-			a.Passkeys[i].SelfAdded = p.SelfAdded || p.AddedAt.IsZero()
-		}
-		return err
-	})
-	return all, err
+	return s.accounts.Where(ctx, q, rest, args...)
 }
 
 func normalEmail(text string) (string, bool) {
@@ -138,11 +146,7 @@ func (s *Service) visible(ctx context.Context, q store.Querier, actor identity.A
 }
 
 func (s *Service) save(tx *audit.Tx, a *account) error {
-	sealed, err := s.keys.Seal(a, "user", a.ID, a.Email)
-	if err != nil {
-		return err
-	}
-	return tx.Exec(`INSERT INTO users (id, email, sealed) VALUES ($1, $2, $3) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`, a.ID, a.Email, sealed)
+	return s.accounts.Save(tx.Tx, a)
 }
 
 func (in Input) apply(u *User, e *audit.Entry) error {
@@ -219,7 +223,8 @@ func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, 
 		if err := in.apply(&a.User, e); err != nil {
 			return err
 		}
-		if u = a.User; a.Disabled {
+		u = a.User
+		if a.Disabled {
 			for _, end := range slices.Concat(s.OnDisable, []func(*audit.Tx, string) error{s.shutOut}) {
 				if err := end(tx, a.ID); err != nil {
 					return err
@@ -233,7 +238,7 @@ func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, 
 
 // shutOut ends a person's log-ins, tokens and grants.
 func (s *Service) shutOut(tx *audit.Tx, userID string) error {
-	if err := tx.Exec(`DELETE FROM user_keys WHERE user_id = $1`, userID); err != nil {
+	if _, err := s.userKeys.DeleteWhere(tx.Tx, `WHERE user_id = $1`, userID); err != nil {
 		return err
 	}
 	if s.OnShutOut != nil {

@@ -34,15 +34,20 @@ var builtIn = sync.OnceValue(func() (l Listing) {
 
 // Table serves prices. The operator's come before the built-in ones.
 type Table struct {
-	db    *store.DB
-	keys  *seal.Keys
-	log   *audit.Log
-	cache *store.Shared[Models]
+	db     *store.DB
+	stored *seal.Table[Price]
+	log    *audit.Log
+	cache  *store.Shared[Models]
+}
+
+var priceLayout = seal.Layout[Price]{
+	Name: "prices", Label: "price", DerivedTopic: "prices", Key: []string{"provider", "model"},
+	Identity: func(p *Price) []string { return []string{p.Provider, p.Model} },
 }
 
 // New returns the table in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Table {
-	return &Table{db, keys, log, store.NewShared[Models](db, "prices", 1024)}
+	return &Table{db: db, log: log, stored: seal.OpenTable(db, keys, priceLayout), cache: store.NewShared[Models](db, priceLayout.DerivedTopic, 1024)}
 }
 
 // Models holds one provider's prices by model.
@@ -59,13 +64,8 @@ func (m Models) Find(model string) *Price {
 // load returns the built-in prices and then the stored ones, of one provider or of all.
 func (t *Table) load(ctx context.Context, q store.Querier, only string) ([]*Price, error) {
 	all := slices.DeleteFunc(slices.Clone(builtIn().Prices), func(p *Price) bool { return only != "" && p.Provider != only })
-	var provider, model string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT provider, model, sealed FROM prices WHERE provider = $1 OR $1 = ''`, []any{only}, []any{&provider, &model, &sealed}, func() error {
-		all = append(all, &Price{})
-		return t.keys.Open(sealed, all[len(all)-1], "price", provider, model)
-	})
-	return all, err
+	stored, err := t.stored.Where(ctx, q, `WHERE provider = $1 OR $1 = ''`, only)
+	return append(all, stored...), err
 }
 
 // Of returns a provider's prices.
@@ -122,20 +122,18 @@ func (t *Table) Store(ctx context.Context, actor identity.Actor, source string, 
 			}
 			saved++
 		}
-		if e.Detail = (map[string]any{"prices": saved}); len(prices) == 1 {
+		e.Detail = map[string]any{"prices": saved}
+		if len(prices) == 1 {
 			e.Detail["price"] = prices[0]
 		}
-		tx.Changed("prices", "")
 		return nil
 	})
 	return saved, err
 }
 
 func (t *Table) save(tx *audit.Tx, p *Price) error {
-	sealed, err := t.keys.Seal(p, "price", p.Provider, p.Model)
-	if err := cmp.Or(p.check(), err); err != nil {
+	if err := p.check(); err != nil {
 		return err
 	}
-	return tx.Exec(`INSERT INTO prices (provider, model, sealed) VALUES ($1, $2, $3) ON CONFLICT (provider, model) DO UPDATE SET sealed = excluded.sealed`,
-		p.Provider, p.Model, sealed)
+	return t.stored.Save(tx.Tx, p)
 }

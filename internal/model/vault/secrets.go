@@ -9,6 +9,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
@@ -44,6 +45,8 @@ type sealedSecret struct {
 	Value string `json:"value"`
 }
 
+var secretLayout = seal.Layout[sealedSecret]{Name: "secrets", Label: "secret"}
+
 // SecretInput creates an operator secret, or changes the parts that it sets.
 type SecretInput struct {
 	Name          *string         `json:"name,omitempty"`
@@ -63,14 +66,7 @@ func (v *Vault) loadSecrets(ctx context.Context, q store.Querier, actor identity
 	if err := actor.RequireOperator(); err != nil {
 		return nil, err
 	}
-	var all []*sealedSecret
-	var id string
-	var sealed []byte
-	err := store.Each(ctx, q, `SELECT id, sealed FROM secrets`, nil, []any{&id, &sealed}, func() error {
-		all = append(all, &sealedSecret{})
-		return v.keys.Open(sealed, all[len(all)-1], "secret", id)
-	})
-	return all, err
+	return v.secrets.Where(ctx, q, ``)
 }
 
 // findSecret takes an id, or a name that only one live secret has.
@@ -134,12 +130,8 @@ func (v *Vault) changeSecret(ctx context.Context, actor identity.Actor, event, r
 		if err := s.checkAmong(all); err != nil {
 			return err
 		}
-		sealed, err := v.keys.Seal(s, "secret", s.ID)
-		if err != nil {
-			return err
-		}
 		e.Detail = map[string]any{"secretId": s.ID, "name": s.Name, "scope": s.Scope, "valueVersion": s.ValueVersion}
-		return tx.Exec(`INSERT INTO secrets (id, sealed) VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET sealed = excluded.sealed`, s.ID, sealed)
+		return v.secrets.Put(tx.Tx, s.ID, s)
 	})
 	return s.OperatorSecret, err
 }

@@ -20,13 +20,13 @@ import (
 
 // Vault stores credentials, each under its owner.
 type Vault struct {
-	db   *store.DB
-	keys *seal.Keys
-	log  *audit.Log
+	db  *store.DB
+	log *audit.Log
 	// check refuses a secret that does not fit its strategy.
-	check      func(catalog.Auth, string) error
-	byID       *store.Shared[*Credential]
-	byProvider *store.Shared[[]*Credential]
+	check       func(catalog.Auth, string) error
+	credentials *seal.Table[credentialRow]
+	secrets     *seal.Table[sealedSecret]
+	byProvider  *store.Shared[[]*Credential]
 
 	renewals singleflight.Group
 	// unsaved keeps, by revision, a token that storage failed to take. Its refresh token may be the only one that works.
@@ -36,24 +36,36 @@ type Vault struct {
 // New returns the vault in db. check refuses a secret that does not fit its strategy.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, check func(auth catalog.Auth, secret string) error) *Vault {
 	return &Vault{
-		db: db, keys: keys, log: log, check: check,
-		byID: store.NewShared[*Credential](db, "credentials", 16384), byProvider: store.NewShared[[]*Credential](db, "credentials by provider", 4096),
+		db: db, log: log, check: check,
+		credentials: seal.OpenTable(db, keys, credentialLayout),
+		secrets:     seal.OpenTable(db, keys, secretLayout),
+		byProvider:  store.NewShared[[]*Credential](db, credentialLayout.DerivedTopic, 4096),
 	}
 }
 
-func (v *Vault) load(ctx context.Context, q store.Querier, owner, and string, args ...any) ([]*Credential, error) {
-	all := []*Credential{}
-	var id, provider string
-	var sealed []byte
-	query := `SELECT id, provider, sealed FROM credentials WHERE owner = $1 ` + and + ` ORDER BY id`
-	err := store.Each(ctx, q, query, append([]any{owner}, args...), []any{&id, &provider, &sealed}, func() error {
-		s := &stored{}
-		if err := v.keys.Open(sealed, s, "credential", owner, id, provider); err != nil {
-			return err
-		}
-		all = append(all, newCredential(owner, id, provider, s))
-		return nil
-	})
+// credentialRow is a row of the table of credentials. Only its stored part is sealed; the credential is built from that part and the row's columns.
+type credentialRow struct {
+	stored
+	credential *Credential
+}
+
+var credentialLayout = seal.Layout[credentialRow]{
+	Name: "credentials", Label: "credential", DerivedTopic: "credentials by provider", Key: []string{"owner", "id"}, Bound: []string{"provider"},
+	Identity: func(r *credentialRow) []string {
+		return []string{r.credential.Owner, r.credential.ID, r.credential.Provider}
+	},
+	Opened: func(r *credentialRow, identity []string) {
+		r.credential = newCredential(identity[0], identity[1], identity[2], &r.stored)
+	},
+	Missing: func(key []string) error { return notFound(key[1]) },
+}
+
+func (v *Vault) load(ctx context.Context, where string, args ...any) ([]*Credential, error) {
+	rows, err := v.credentials.Where(ctx, v.db, where+` ORDER BY id`, args...)
+	all := make([]*Credential, len(rows))
+	for i, r := range rows {
+		all[i] = r.credential
+	}
 	return all, err
 }
 
@@ -65,39 +77,32 @@ func notFound(id string) *fault.Error {
 }
 
 func (v *Vault) loadOne(ctx context.Context, q store.Querier, owner, id string) (*Credential, error) {
-	if !catalog.ValidName(id) {
-		return nil, notFound(id)
-	}
-	found, err := v.load(ctx, q, owner, `AND id = $2`, id)
+	r, err := v.credentials.Get(ctx, q, owner, id)
 	if err != nil {
 		return nil, err
 	}
-	if len(found) == 0 {
-		return nil, notFound(id)
-	}
-	return found[0], nil
+	return r.credential, nil
 }
 
 // Get returns one of an owner's credentials.
 func (v *Vault) Get(ctx context.Context, owner, id string) (*Credential, error) {
-	return v.byID.Get(owner+" "+id, func() (*Credential, error) { return v.loadOne(ctx, v.db, owner, id) })
+	r, err := v.credentials.Cached(ctx, owner, id)
+	if err != nil {
+		return nil, err
+	}
+	return r.credential, nil
 }
 
 // Of returns an owner's credentials for one provider.
 func (v *Vault) Of(ctx context.Context, owner, provider string) ([]*Credential, error) {
 	return v.byProvider.Get(owner+" "+provider, func() ([]*Credential, error) {
-		return v.load(ctx, v.db, owner, `AND provider = $2`, provider)
+		return v.load(ctx, `WHERE owner = $1 AND provider = $2`, owner, provider)
 	})
 }
 
 // List returns the actor's credentials.
 func (v *Vault) List(ctx context.Context, actor identity.Actor) ([]*Credential, error) {
-	return v.load(ctx, v.db, actor.ID, ``)
-}
-
-func (v *Vault) exists(tx *audit.Tx, owner, id string) (bool, error) {
-	n, err := store.One[int](tx.Context(), tx, `SELECT 1 FROM credentials WHERE owner = $1 AND id = $2`, owner, id)
-	return n == 1, err
+	return v.load(ctx, `WHERE owner = $1`, actor.ID)
 }
 
 // Create stores a credential for the actor.
@@ -108,7 +113,7 @@ func (v *Vault) Create(ctx context.Context, actor identity.Actor, in Input) (*Cr
 	}
 	in.Provider = c.Provider
 	err = v.log.Change(ctx, actor, "credential.create", func(tx *audit.Tx, e *audit.Entry) error {
-		taken, err := v.exists(tx, actor.ID, in.ID)
+		taken, err := v.credentials.Has(tx.Context(), tx, actor.ID, in.ID)
 		if err != nil {
 			return err
 		}
@@ -192,18 +197,7 @@ func (v *Vault) fit(c *Credential, secret string) (alternative string, err error
 }
 
 func (v *Vault) save(tx *audit.Tx, c *Credential) error {
-	sealed, err := v.keys.Seal(c.stored, "credential", c.Owner, c.ID, c.Provider)
-	if err != nil {
-		return err
-	}
-	v.forget(tx, c.Owner, c.ID)
-	return tx.Exec(`INSERT INTO credentials (owner, id, provider, sealed) VALUES ($1, $2, $3, $4) ON CONFLICT (owner, id) DO UPDATE SET sealed = excluded.sealed`,
-		c.Owner, c.ID, c.Provider, sealed)
-}
-
-func (v *Vault) forget(tx *audit.Tx, owner, id string) {
-	tx.Changed("credentials", owner+" "+id)
-	tx.Changed("credentials by provider", "")
+	return v.credentials.Save(tx.Tx, &credentialRow{*c.stored, c})
 }
 
 // Delete removes a credential. It does not unseal it, so a damaged one can be removed too.
@@ -212,13 +206,12 @@ func (v *Vault) Delete(ctx context.Context, actor identity.Actor, id string) err
 		return notFound(id)
 	}
 	return v.log.Change(ctx, actor, "credential.delete", func(tx *audit.Tx, e *audit.Entry) error {
-		if found, err := v.exists(tx, actor.ID, id); err != nil {
+		if found, err := v.credentials.Has(tx.Context(), tx, actor.ID, id); err != nil {
 			return err
 		} else if !found {
 			return notFound(id).Try("see those that exist with: keyvalet credential list")
 		}
 		e.Credential = id
-		v.forget(tx, actor.ID, id)
-		return tx.Exec(`DELETE FROM credentials WHERE owner = $1 AND id = $2`, actor.ID, id)
+		return v.credentials.Delete(tx.Tx, actor.ID, id)
 	})
 }
