@@ -100,7 +100,7 @@ func Serve(ctx context.Context, s *Settings) error {
 			defer rates.Close()
 		}
 		grants := grant.New(db, a.keys, a.log, credentials, capabilities)
-		a.approvals = approval.New(approval.Config{Grants: grants})
+		a.approvals = approval.New(approval.Config{Log: a.log, Grants: grants})
 		a.broker = httpproto.New(httpproto.Config{
 			Grants: grants, Vault: credentials, Catalog: capabilities, Log: a.log, Rates: rates,
 			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/url"
-	"strings"
 
 	"github.com/google/uuid"
 	"github.com/spf13/pflag"
@@ -13,6 +12,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/lazy"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -78,7 +78,8 @@ func (a *app) openNotify() (*notify.Service, *notify.SMS) {
 	if a.Notify.Teams.AppID != "" {
 		s.Channels["teams"] = notify.NewTeams(a.db, a.keys, remote, a.Notify.Teams, a.directoryID)
 	}
-	a.broker.Grants.OnPending = func(tx *audit.Tx, g *grant.Grant) error { return tellOwner(s, tx, g) }
+	a.approvals.Notify = s
+	a.broker.Grants.OnPending = func(tx *audit.Tx, g *grant.Grant) error { return a.approvals.Submit(tx, g, approval.AccessNotice(g)) }
 	if a.Notify.TwilioAccount == "" {
 		return s, nil
 	}
@@ -104,29 +105,4 @@ func (a *app) directoryID(ctx context.Context, userID string) (string, error) {
 		return "", nil
 	}
 	return person.DirectoryID, err
-}
-
-// How many notices an owner gets in an hour. Further requests still wait in the console.
-const (
-	consentNoticesPerHour = 20
-	programNoticesPerHour = 60
-)
-
-// tellOwner only links to a request, since its page shows what the owner must see before they answer.
-// Neither a stranger's words nor a held call's path and body go into it.
-func tellOwner(s *notify.Service, tx *audit.Tx, g *grant.Grant) error {
-	if g.Ask == nil {
-		return s.SendUpTo(tx.Tx, consentNoticesPerHour, notify.Message{
-			To: []string{g.Owner}, Event: "consent.pending", Title: "An app asks for access", Text: "Anyone can ask. Approve it only if you expect it.", Path: "/consent/" + g.ID,
-		})
-	}
-	var capabilities []string
-	for _, p := range g.Permits {
-		capabilities = append(capabilities, p.Capability)
-	}
-	m := notify.Message{To: []string{g.Owner}, Event: "ask.pending", Title: "A program asks for more access", Text: "It needs " + strings.Join(capabilities, ", ") + ".", Path: "/access-requests/" + g.ID}
-	if g.Ask.Call != nil {
-		m.Event, m.Title = "call.held", "A program's call waits for you"
-	}
-	return s.SendUpTo(tx.Tx, programNoticesPerHour, m)
 }

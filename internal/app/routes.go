@@ -46,25 +46,25 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	}
 	login := a.login()
 	governing := lease.Config{
-		DB: a.db, Keys: a.keys, Log: a.log, Grants: a.broker.Grants, People: a.people, Passkeys: login, Rates: a.broker.Rates, Keeper: a.openKeeper(), LinkURL: a.linkURL().String(), Version: Version(),
+		DB: a.db, Keys: a.keys, Log: a.log, Grants: a.broker.Grants, Approvals: a.approvals, People: a.people, Passkeys: login, Rates: a.broker.Rates, Keeper: a.openKeeper(), LinkURL: a.linkURL().String(), Version: Version(),
 	}
 	governing.Notify, governing.SMS = a.openNotify()
 	a.notify, a.access = governing.Notify, lease.New(governing)
 	a.people.OnShutOut = a.access.EndRequestsOf
 	b, links := a.broker, a.linkURL()
-	a.consent = consent.New(consent.Config{DB: a.db, Rates: b.Rates, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
+	a.consent = consent.New(consent.Config{DB: a.db, Rates: b.Rates, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Approvals: a.approvals, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
 		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay,
-		Access: a.access, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
+		Access: a.access, Approvals: a.approvals, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
 		Logins: a.logins,
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
 	pages := &console.Console{
-		People: a.people, Consent: a.consent, SignIn: a.relay, Access: a.access, Notify: a.notify, Broker: b,
+		People: a.people, Consent: a.consent, SignIn: a.relay, Access: a.access, Approvals: a.approvals, Notify: a.notify, Broker: b,
 		PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods(),
 	}
 	login.Start = pages.StartSession
-	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
+	doors := proxy.Doors{Broker: b, Approvals: a.approvals, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
 	data := []api.Routes{doors.Mount, mcp.Door{Doors: doors, Version: Version()}.Mount, pages.MountSignIn}
 	control := []api.Routes{managing.Mount, login.Mount, pages.Mount, api.Metrics(b.Telemetry, managing.Authenticate)}
 	if a.relay != nil {

@@ -87,7 +87,7 @@ func (a *API) get(w http.ResponseWriter, r *http.Request) (any, error) {
 	var err error
 	if id := r.PathValue("id"); strings.Contains(id, ".") || r.Header["Authorization"] == nil || a.Owner == nil {
 		wire.AllowOrigins(w)
-		v, err = a.Consent.Poll(r.Context(), id)
+		v, err = a.Consent.Poll(r.Context(), id, wire.PeerOf(r.Context()).Address)
 	} else if actor, denied := a.Owner(r); denied != nil {
 		err = denied
 	} else {

@@ -46,11 +46,11 @@ func (c *Console) allow(r *request) (notice, error) {
 		seconds, _ := strconv.ParseInt(r.field("seconds"), 10, 64) // zero is refused
 		a.ExpiresInSeconds = &seconds
 	}
-	_, err := c.Broker.Grants.Allow(r.Context(), r.actor, r.PathValue("id"), a)
+	_, err := c.Approvals.Allow(r.Context(), r.actor, r.PathValue("id"), a)
 	return done("Allowed."), err
 }
 
 func (c *Console) refuse(r *request) (notice, error) {
-	_, err := c.Broker.Grants.Refuse(r.Context(), r.actor, r.PathValue("id"))
+	_, err := c.Approvals.Refuse(r.Context(), r.actor, r.PathValue("id"))
 	return done("Refused."), err
 }

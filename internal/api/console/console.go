@@ -13,6 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/notify"
 	"github.com/keyvalet/keyvalet/internal/model/people"
@@ -21,10 +22,11 @@ import (
 
 // Console serves the pages.
 type Console struct {
-	People  *people.Service
-	Consent *consent.Service
-	Access  *lease.Service
-	Notify  *notify.Service
+	People    *people.Service
+	Consent   *consent.Service
+	Approvals *approval.Desk
+	Access    *lease.Service
+	Notify    *notify.Service
 	// SignIn is nil if the relay is off.
 	SignIn    *signin.Service
 	Broker    *httpproto.Broker

@@ -112,7 +112,7 @@ func (v *visit) ask(ctx context.Context, arguments []byte) (*sdk.CallToolResult,
 	if err := wire.DecodeChecked(arguments, &in); err != nil {
 		return nil, err
 	}
-	return v.accessRequest(v.Broker.Grants.Ask(ctx, v.pass, in))
+	return v.accessRequest(v.Approvals.Ask(ctx, v.pass, in))
 }
 
 func (v *visit) check(ctx context.Context, arguments []byte) (*sdk.CallToolResult, error) {
@@ -122,7 +122,7 @@ func (v *visit) check(ctx context.Context, arguments []byte) (*sdk.CallToolResul
 	if err := wire.DecodeChecked(arguments, &in); err != nil {
 		return nil, err
 	}
-	return v.accessRequest(v.Broker.Grants.Asked(ctx, v.pass, in.ID))
+	return v.accessRequest(v.Approvals.Asked(ctx, v.pass, in.ID))
 }
 
 func (v *visit) accessRequest(g *grant.Grant, err error) (*sdk.CallToolResult, error) {

@@ -81,5 +81,5 @@ func (a *API) attach(r *request, _ struct{}) (any, error) {
 }
 
 func (a *API) refuse(r *request, _ struct{}) (any, error) {
-	return a.Grants.Refuse(r.Context(), r.actor, r.id())
+	return a.Approvals.Refuse(r.Context(), r.actor, r.id())
 }

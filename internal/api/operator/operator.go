@@ -11,6 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
@@ -27,16 +28,17 @@ const MaxBodyBytes = 1 << 20
 
 // API serves the operator's routes.
 type API struct {
-	Vault   *vault.Vault
-	Catalog *catalog.Catalog
-	Grants  *grant.Service
-	Log     *audit.Log
-	Broker  *httpproto.Broker
-	Logins  *oauth.Logins
-	People  *people.Service
-	Consent *consent.Service
-	Notify  *notify.Service
-	Access  *lease.Service
+	Vault     *vault.Vault
+	Catalog   *catalog.Catalog
+	Grants    *grant.Service
+	Approvals *approval.Desk
+	Log       *audit.Log
+	Broker    *httpproto.Broker
+	Logins    *oauth.Logins
+	People    *people.Service
+	Consent   *consent.Service
+	Notify    *notify.Service
+	Access    *lease.Service
 	// SignIn is nil if the relay is off.
 	SignIn *signin.Service
 	System System
@@ -101,7 +103,7 @@ func (a *API) Mount(mux *http.ServeMux) {
 		"POST /api/grants/{id}/revoke":           taking(a.revoke),
 		"POST /api/grants/{id}/attach":           taking(a.attach),
 		"PATCH /api/grants/{id}":                 a.updateGrant,
-		"POST /api/access-requests/{id}/approve": changing(a.Grants.Allow),
+		"POST /api/access-requests/{id}/approve": changing(a.Approvals.Allow),
 		"POST /api/access-requests/{id}/deny":    taking(a.refuse),
 		"GET /api/usage":                         a.usage,
 		"GET /api/prices":                        a.listPrices,

@@ -52,7 +52,7 @@ func (d Doors) ask(r *http.Request, pass grant.Pass) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	g, err := d.Broker.Grants.Ask(r.Context(), pass, in)
+	g, err := d.Approvals.Ask(r.Context(), pass, in)
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +60,7 @@ func (d Doors) ask(r *http.Request, pass grant.Pass) (any, error) {
 }
 
 func (d Doors) asked(r *http.Request, pass grant.Pass) (any, error) {
-	g, err := d.Broker.Grants.Asked(r.Context(), pass, r.PathValue("id"))
+	g, err := d.Approvals.Asked(r.Context(), pass, r.PathValue("id"))
 	if err != nil {
 		return nil, err
 	}

@@ -15,14 +15,16 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // Doors turns requests into calls.
 type Doors struct {
-	Broker  *httpproto.Broker
-	Consent *consent.Service
+	Broker    *httpproto.Broker
+	Consent   *consent.Service
+	Approvals *approval.Desk
 	// SignIn is nil if the relay is off.
 	SignIn  *signin.Service
 	CA      *ca.Authority

@@ -9,6 +9,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -21,7 +22,7 @@ var (
 	Capabilities = []string{"chat", "embeddings", "images", "audio", "code"}
 )
 
-// meanings gives the catalogue's capabilities for each of a scope's. A provider may have none for one.
+// meanings maps a provider and a capability of a scope to capabilities of the catalogue. Not every provider offers each one.
 var meanings = map[string]map[string][]string{
 	"openai": {
 		"chat": {"openai/chat", "openai/responses"}, "embeddings": {"openai/embeddings"},
@@ -48,19 +49,15 @@ func CredentialFor(g *grant.Grant, name string) string {
 	return cmp.Or(g.Permits[0].Credential, CatalogProvider(g.App.Scope))
 }
 
-func permitsOf(scope grant.AppScope, credential string) []grant.Permit {
-	provider, permits := CatalogProvider(scope), []grant.Permit{}
+// capabilitiesOf returns the catalogue's capabilities that a scope stands for. There may be none.
+func capabilitiesOf(scope grant.AppScope) (ids []string) {
 	for _, name := range scope.Capabilities {
 		if name == "code" {
 			name = "chat"
 		}
-		for _, id := range meanings[provider][name] {
-			if p := (grant.Permit{Capability: id, Provider: provider, Credential: credential}); !slices.Contains(permits, p) {
-				permits = append(permits, p)
-			}
-		}
+		ids = append(ids, meanings[CatalogProvider(scope)][name]...)
 	}
-	return permits
+	return ids
 }
 
 func limitsOf(scope grant.AppScope) grant.Limits {
@@ -105,32 +102,52 @@ func (a Approval) narrow(scope *grant.AppScope) error {
 	return nil
 }
 
-// Approve grants a request on one of the actor's credentials.
+// Approve grants a request on one of the actor's credentials. The grant is pinned to that credential.
 func (s *Service) Approve(ctx context.Context, actor identity.Actor, id string, a Approval) (grant.View, error) {
 	seconds := *cmp.Or(a.ExpiresInSeconds, new(int64(DefaultLifetime/time.Second)))
 	if seconds <= 0 || seconds > int64(grant.MaxTTL/time.Second) {
 		return grant.View{}, fault.Invalid("expiresInSeconds must be above 0 and at most 366 days").Try("for example 3600")
 	}
-	return s.answer(ctx, actor, "grant.approve", id, func(e *audit.Entry, g *grant.Grant) error {
+	return s.change(ctx, actor, "grant.approve", id, func(tx *audit.Tx, e *audit.Entry, g *grant.Grant) error {
+		if err := approval.Answer(g, approval.Approve, tx.Now); err != nil {
+			return err
+		}
 		if err := a.narrow(&g.App.Scope); err != nil {
 			return err
 		}
-		var scope vault.Scope
-		if c, err := s.Vault.Get(ctx, actor.ID, a.Credential); err == nil { // the owner's choice decides the workspace
-			scope = c.Scope
-			g.Context["workspaceId"], g.Context["groupId"] = scope.WorkspaceID, scope.GroupID
-		}
-		// With no key stored yet, calls fail until there is one.
-		if c, err := s.Vault.Choose(ctx, actor.ID, CatalogProvider(g.App.Scope), a.Credential, scope); err == nil {
-			e.Credential = c.ID
-		} else if a.Credential != "" || !fault.Is(err, fault.CredentialNotFound) {
+		credential, err := s.chooseCredential(ctx, actor, CatalogProvider(g.App.Scope), a.Credential)
+		if err != nil {
 			return err
 		}
-		maps.DeleteFunc(g.Context, func(_, value string) bool { return value == "" })
-		now := time.Now().UTC().Truncate(time.Millisecond)
-		g.Status, g.App.ApprovedAt, g.ExpiresAt = grant.Approved, now, now.Add(time.Duration(seconds)*time.Second)
-		g.Permits, g.Limits = permitsOf(g.App.Scope, e.Credential), limitsOf(g.App.Scope)
-		e.Detail = map[string]any{"permits": g.Permits, "limits": g.Limits, "expiresAt": g.ExpiresAt}
+		if capabilities := capabilitiesOf(g.App.Scope); len(capabilities) > 0 {
+			permits, workspace, err := s.Grants.Terms(ctx, actor, grant.Request{Capabilities: capabilities, Credential: credential.ID})
+			if err != nil {
+				return err
+			}
+			g.Permits = permits
+			maps.Copy(g.Context, workspace)
+		}
+		now := tx.Now.Truncate(time.Millisecond)
+		g.App.ApprovedAt, g.ExpiresAt, g.Limits = now, now.Add(time.Duration(seconds)*time.Second), limitsOf(g.App.Scope)
+		e.Credential, e.Detail = credential.ID, map[string]any{"permits": g.Permits, "limits": g.Limits, "expiresAt": g.ExpiresAt}
 		return nil
 	})
+}
+
+// chooseCredential returns the actor's credential with the given id or, if id is empty, their only one for the provider.
+func (s *Service) chooseCredential(ctx context.Context, actor identity.Actor, provider, id string) (*vault.Credential, error) {
+	if id != "" {
+		named, err := s.Vault.Get(ctx, actor.ID, id)
+		if err != nil {
+			return nil, err
+		}
+		// The grant will act in the workspace and group of the credential that the owner named.
+		return s.Vault.Choose(ctx, actor.ID, provider, id, named.Scope)
+	}
+	only, err := s.Vault.Choose(ctx, actor.ID, provider, "", vault.Scope{})
+	if fault.Is(err, fault.CredentialNotFound) {
+		return nil, fault.New(fault.CredentialNotFound, "you have no %s credential to approve this request with", provider).
+			Try("store one with `keyvalet credential create %s`, or name one that is in a workspace with --credential; then approve again", provider)
+	}
+	return only, err
 }

@@ -1,6 +1,7 @@
 package consent
 
 import (
+	"encoding/json"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -11,10 +12,12 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/notify"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
@@ -36,7 +39,9 @@ func withService(t *testing.T, fn func(*testing.T, *Service)) {
 		t.Cleanup(func() { _ = log.Close() })
 		v := vault.New(db, keys, log, func(catalog.Auth, string) error { return nil })
 		grants := grant.New(db, keys, log, v, catalog.New(db, keys, log))
-		fn(t, New(Config{DB: db, Keys: keys, Log: log, Grants: grants, Vault: v, Issuer: "https://broker.test", TokenTTL: time.Hour}))
+		must(v.Create(t.Context(), operator, vault.Input{ID: "openai", Provider: "openai", Secret: json.RawMessage(`"sk-0123456789"`)}))
+		desk := approval.New(approval.Config{Log: log, Grants: grants, Notify: notify.New(db, keys, "")})
+		fn(t, New(Config{DB: db, Keys: keys, Log: log, Grants: grants, Approvals: desk, Vault: v, Issuer: "https://broker.test", TokenTTL: time.Hour}))
 	})
 }
 

@@ -35,7 +35,11 @@ type Issued struct {
 
 // Issue signs a token for the app that holds a grant's whole id. It is bound to what the proof shows, which must be the grant's own keys if it has any.
 func (s *Service) Issue(ctx context.Context, wholeID string, proof Proof) (t Issued, err error) {
-	v, err := s.Poll(ctx, wholeID)
+	id, err := s.checkID(wholeID)
+	if err != nil {
+		return t, err
+	}
+	v, err := s.peek(ctx, id)
 	if err != nil {
 		return t, err
 	}

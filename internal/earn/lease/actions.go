@@ -12,6 +12,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/rate"
 	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -133,7 +134,7 @@ func (s *Service) askApprovers(tx *audit.Tx, c cast, q *request, d *Decision) er
 			m.To = append(m.To, who.ID)
 		}
 	}
-	return s.Notify.Send(tx.Tx, m)
+	return s.Approvals.Announce(tx, approval.Notice{Message: m})
 }
 
 // act runs an action on a request that the actor may see. A refusal that do returns is on record, with the decision that led to it.
@@ -153,12 +154,13 @@ func (s *Service) act(ctx context.Context, actor identity.Actor, event, id strin
 	var refusal error
 	err = s.Log.Change(ctx, actor, event, func(tx *audit.Tx, e *audit.Entry) error {
 		q, err := s.load(ctx, tx, who, id)
-		if err == nil && q.overdue() {
-			err = s.end(tx, q, policy.Expire, "its time is over")
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			refusal, err = do(tx, c, q)
+		if err := s.endIfOver(tx, q); err != nil {
+			return err
 		}
+		refusal, err = do(tx, c, q)
 		if err != nil {
 			return err
 		}

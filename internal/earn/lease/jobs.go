@@ -1,7 +1,6 @@
 package lease
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -70,57 +69,77 @@ func (s *Service) change(ctx context.Context, event, id string, edit func(*audit
 	}))
 }
 
-func (s *Service) dueRequests(ctx context.Context) ([]*request, error) {
-	return s.requests.Where(ctx, s.DB, `WHERE due_at <= $1`, time.Now().UnixMilli())
+// due returns the requests that expire, or need a reminder or another try, by a given time.
+func (s *Service) due(ctx context.Context, now time.Time) ([]*request, error) {
+	return s.requests.Where(ctx, s.DB, `WHERE due_at <= $1`, now.UnixMilli())
 }
 
-// schedule ends what has expired, and reminds those whose lease soon will.
+// schedule runs the desk's sweep, which ends every kind of request whose time is over, and then sends the reminders.
 func (s *Service) schedule(ctx context.Context) error {
-	due, err := s.dueRequests(ctx)
+	sweepErr := s.Approvals.Sweep(ctx)
+	due, listErr := s.due(ctx, time.Now())
+	failures := []error{sweepErr, listErr}
 	for _, q := range due {
-		err = errors.Join(err, s.change(ctx, "request.expire", q.ID, func(tx *audit.Tx, q *request) error {
-			if !q.overdue() {
-				return errNothingDue
-			}
-			return s.end(tx, q, policy.Expire, "its time is over")
-		}), s.change(ctx, "lease.remind", q.ID, func(tx *audit.Tx, q *request) error {
-			if q.RemindAt.IsZero() || tx.Now.Before(q.RemindAt) {
-				return errNothingDue
-			}
-			q.RemindAt = time.Time{}
-			return s.tell(tx, q, "lease.ending", "ends soon, and can be renewed")
-		}))
+		failures = append(failures, s.change(ctx, "lease.remind", q.ID, s.remind))
 	}
-	return err
+	return errors.Join(failures...)
+}
+
+// remind tells the requester, once, that their lease ends soon.
+func (s *Service) remind(tx *audit.Tx, q *request) error {
+	if q.RemindAt.IsZero() || tx.Now.Before(q.RemindAt) {
+		return errNothingDue
+	}
+	q.RemindAt = time.Time{}
+	return s.tell(tx, q, "lease.ending", "ends soon, and can be renewed")
 }
 
 // retry asks Keeper again for the shares that it failed to make or remove.
 func (s *Service) retry(ctx context.Context) error {
-	due, err := s.dueRequests(ctx)
+	due, err := s.due(ctx, time.Now())
+	failures := []error{err}
 	for _, q := range due {
 		if q.retries() {
-			err = errors.Join(err, s.tryKeeper(ctx, q.ID))
+			failures = append(failures, s.tryKeeper(ctx, q.ID))
 		}
 	}
-	return errors.Join(err, s.removeDue(ctx, ``))
+	failures = append(failures, s.removeDue(ctx, ``))
+	return errors.Join(failures...)
 }
 
-// syncPermissions reads groups and folders' members again, and ends the requests of those who may no longer see their record.
+// syncPermissions reads groups and the members of folders again, and then checks every open request. No failure stops the rest.
 func (s *Service) syncPermissions(ctx context.Context) error {
-	err := errors.Join(s.People.RefreshGroups(ctx), s.withKeeper(s.syncMembers)(ctx))
+	groupsErr := s.People.RefreshGroups(ctx)
+	membersErr := s.withKeeper(s.syncMembers)(ctx)
 	open, listErr := s.requests.Where(ctx, s.DB, `WHERE due_at IS NOT NULL`)
+	failures := []error{groupsErr, membersErr, listErr}
 	for _, q := range open {
-		who, failed := s.person(ctx, q.RequesterID)
-		if failed == nil {
-			failed = s.change(ctx, "request.revoke", q.ID, func(tx *audit.Tx, q *request) error {
-				d, err := s.evaluate(ctx, tx, cast{actor: who, requester: who}, q, policy.Issue)
-				if err != nil || d.Inputs.Rules.Visibility.Admits(d.Inputs.Level) {
-					return cmp.Or(err, errNothingDue)
-				}
-				return s.end(tx, q, policy.Release, "the requester lost the permission on its folder")
-			})
-		}
-		err = errors.Join(err, failed)
+		failures = append(failures, s.recheck(ctx, q))
 	}
-	return errors.Join(err, listErr)
+	return errors.Join(failures...)
+}
+
+// recheck ends a request whose requester may no longer see its record, or whose grant was revoked.
+func (s *Service) recheck(ctx context.Context, open *request) error {
+	who, err := s.person(ctx, open.RequesterID)
+	if err != nil {
+		return err
+	}
+	return s.change(ctx, "request.revoke", open.ID, func(tx *audit.Tx, q *request) error {
+		revoked, err := s.grantRevoked(tx, q)
+		if err != nil {
+			return err
+		}
+		if revoked {
+			return s.end(tx, q, policy.Release, reasonGrantRevoked)
+		}
+		d, err := s.evaluate(ctx, tx, cast{actor: who, requester: who}, q, policy.Issue)
+		if err != nil {
+			return err
+		}
+		if d.Inputs.Rules.Visibility.Admits(d.Inputs.Level) {
+			return errNothingDue
+		}
+		return s.end(tx, q, policy.Release, "the requester lost the permission on its folder")
+	})
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
@@ -44,7 +45,9 @@ func serviceOn(t testing.TB, db *store.DB) *Service {
 	log := sure(audit.Open(ctx, db, keys))
 	t.Cleanup(func() { sure(0, log.Close()) })
 	grants := grant.New(db, keys, log, vault.New(db, keys, log, nil), catalog.New(db, keys, log))
-	return New(Config{DB: db, Keys: keys, Log: log, Grants: grants, People: people.New(db, keys, log, grants), Notify: notify.New(db, keys, "")})
+	inboxes := notify.New(db, keys, "")
+	desk := approval.New(approval.Config{Log: log, Grants: grants, Notify: inboxes})
+	return New(Config{DB: db, Keys: keys, Log: log, Grants: grants, Approvals: desk, People: people.New(db, keys, log, grants), Notify: inboxes})
 }
 
 func vaultRecord(folderID, sensitivity string) RecordInput {

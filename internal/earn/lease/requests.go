@@ -10,6 +10,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
@@ -70,7 +71,11 @@ func (q *request) ends() time.Time {
 	return q.CreatedAt.Add(requestLifetime)
 }
 
-func (q *request) overdue() bool { return q.Status.Open() && !time.Now().Before(q.ends()) }
+func (q *request) standing() approval.Standing {
+	return approval.Standing{Status: q.Status.Status(), Deadline: q.ends()}
+}
+
+func (q *request) overdue() bool { return q.standing().Overdue(time.Now()) }
 
 // due is when a job must next look at it, or zero for never.
 func (q *request) due() time.Time {

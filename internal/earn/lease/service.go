@@ -11,6 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
+	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -24,13 +25,14 @@ type Config struct {
 	// Rates is nil without Redis.
 	Rates *rate.Shared
 
-	DB       *store.DB
-	Keys     *seal.Keys
-	Log      *audit.Log
-	Grants   *grant.Service
-	People   *people.Service
-	Notify   *notify.Service
-	Passkeys Passkeys
+	DB        *store.DB
+	Keys      *seal.Keys
+	Log       *audit.Log
+	Grants    *grant.Service
+	Approvals *approval.Desk
+	People    *people.Service
+	Notify    *notify.Service
+	Passkeys  Passkeys
 	// These two are nil unless they are set up.
 	SMS    *notify.SMS
 	Keeper *keeper.Client
@@ -61,10 +63,10 @@ type Service struct {
 	factors     *seal.Table[factors]
 }
 
-// New returns the service.
+// New returns the service. From then on the desk sweeps its requests, and revoking a lease's grant ends the lease.
 func New(config Config) *Service {
 	db, keys := config.DB, config.Keys
-	return &Service{
+	s := &Service{
 		Config: config, windows: config.Rates.Windows("access"), hasher: keys.Hasher("access"),
 		folders: seal.NewTable[Folder](db, keys, "folders", nil), records: seal.NewTable[Record](db, keys, "records", nil),
 		secrets: seal.NewTable[string](db, keys, "record_secrets", nil), policies: seal.NewTable[Policy](db, keys, "policies", nil),
@@ -76,6 +78,9 @@ func New(config Config) *Service {
 			return []any{r.RequesterID, r.CreatedAt.UnixMilli(), orNull(r.due())}
 		}, "requester", "created_at", "due_at"),
 	}
+	config.Approvals.Track(dueRequests{s})
+	config.Grants.OnRevoke = s.endWithGrant
+	return s
 }
 
 func orNull(t time.Time) any {

@@ -23,7 +23,7 @@ const (
 	KindAccess = "access"
 )
 
-// Statuses. Expired is never stored.
+// Statuses. Expired is stored only for a request that nobody answered; any other grant expires by its ExpiresAt alone.
 const (
 	Pending  = "pending"
 	Approved = "approved"

@@ -1,7 +1,6 @@
 package grant
 
 import (
-	"cmp"
 	"context"
 	"maps"
 
@@ -10,10 +9,14 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// Terms returns the permits and context with which the actor's credential, which r names, can be lent later.
+// Terms expands a request's scopes into permits that are pinned to the actor's credential r.Credential.
+// It also returns the context that puts a grant into that credential's workspace and group.
 func (s *Service) Terms(ctx context.Context, actor identity.Actor, r Request) ([]Permit, map[string]string, error) {
 	c, err := s.vault.Get(ctx, actor.ID, r.Credential)
-	if err = cmp.Or(err, r.check()); err != nil {
+	if err != nil {
+		return nil, nil, err
+	}
+	if err := r.check(); err != nil {
 		return nil, nil, err
 	}
 	g := &Grant{Owner: actor.ID, Context: map[string]string{"workspaceId": c.WorkspaceID, "groupId": c.GroupID}}
@@ -25,13 +28,16 @@ func (s *Service) Terms(ctx context.Context, actor identity.Actor, r Request) ([
 // CanLend refuses a grant whose owner or credential has gone since its terms were set.
 func (s *Service) CanLend(tx *audit.Tx, g *Grant) error {
 	_, err := s.vault.Choose(tx.Context(), g.Owner, g.Permits[0].Provider, g.Permits[0].Credential, g.Scope())
-	return cmp.Or(err, s.MayOwn(tx, g.Owner))
+	if err != nil {
+		return err
+	}
+	return s.MayOwn(tx, g.Owner)
 }
 
 // Amend changes a grant that has not been revoked, in the caller's transaction.
 func (s *Service) Amend(tx *audit.Tx, id string, edit func(*Grant)) error {
 	g, err := s.load(tx.Context(), tx, id)
-	if fault.Is(err, fault.NotFound) || err == nil && g.Status == Revoked { // one that never had a token is swept
+	if fault.Is(err, fault.NotFound) || err == nil && g.Status == Revoked { // A grant that never had a token is deleted a day after its end.
 		return nil
 	} else if err != nil {
 		return err
@@ -40,7 +46,7 @@ func (s *Service) Amend(tx *audit.Tx, id string, edit func(*Grant)) error {
 	return s.Save(tx, g)
 }
 
-// Reissue makes one more token for a live grant. tunnels lets it open plain ones.
+// Reissue makes one more token for a live grant. If tunnels is set, the token may open plain tunnels.
 func (s *Service) Reissue(tx *audit.Tx, id string, tunnels bool) (*Minted, error) {
 	g, err := s.load(tx.Context(), tx, id)
 	if err != nil {

@@ -19,6 +19,8 @@ type Service struct {
 	Ledger *Ledger
 	// MayOwn refuses someone who was disabled while their request was under way.
 	MayOwn func(tx *audit.Tx, owner string) error
+	// OnRevoke, if it is set, learns of a grant that was revoked, in the same transaction.
+	OnRevoke func(tx *audit.Tx, g *Grant) error
 	// OnPending learns of a request that waits for its owner, in the transaction that first saves it.
 	OnPending func(tx *audit.Tx, g *Grant) error
 
@@ -178,7 +180,7 @@ func (s *Service) Revoke(ctx context.Context, actor identity.Actor, id, tokenID 
 		if g.Status != Revoked {
 			g.Status, g.RevokedAt = Revoked, tx.Now.Truncate(time.Millisecond)
 		}
-		return s.Save(tx, g)
+		return s.saveRevoked(tx, g)
 	})
 }
 

@@ -1,6 +1,8 @@
 package policy
 
-// State is where a request stands.
+import "github.com/keyvalet/keyvalet/internal/gate/approval"
+
+// State is where a request stands. It refines an approval.Status with what only a lease has: triage and fulfilment.
 type State string
 
 // The nine states, and New for a request that is being made.
@@ -35,27 +37,72 @@ const (
 	Expire Action = "expire"
 )
 
-// moves is every legal move. A state that is not here is final.
-var moves = map[State]map[Action]State{
-	New:            {Request: Pending, Triage: RequiresTriage, Approve: Approved, Deny: Denied},
-	Pending:        {Approve: Approved, Deny: Denied, Release: Released, Expire: Expired},
-	RequiresTriage: {Approve: Approved, Deny: Denied, Release: Released, Expire: Expired},
-	Approved:       {Fulfil: Issued, Fail: Unfulfillable, Release: Released, Expire: Expired},
-	Issued:         {Issue: Issued, Renew: RenewalPending, Fail: Unfulfillable, Release: Released, Expire: Expired},
-	RenewalPending: {Issue: RenewalPending, Approve: Issued, Deny: Issued, Fail: Unfulfillable, Release: Released, Expire: Expired},
+// statuses gives each state's status in the state machine that all requests for approval share.
+var statuses = map[State]approval.Status{
+	New:     approval.Unasked,
+	Pending: approval.Pending, RequiresTriage: approval.Pending,
+	Approved: approval.Approved, Issued: approval.Approved,
+	RenewalPending: approval.Renewing,
+	Denied:         approval.Denied,
+	Expired:        approval.Expired,
+	Released:       approval.Revoked, Unfulfillable: approval.Revoked,
 }
 
-// After returns the state to which an action leads, if it is legal.
-func (s State) After(a Action) (State, bool) {
-	next, legal := moves[s][a]
-	return next, legal
+// events gives the event of that state machine for each action that changes a request's status.
+var events = map[Action]approval.Event{
+	Request: approval.Ask, Triage: approval.Ask, Approve: approval.Approve, Deny: approval.Deny, Renew: approval.Renew,
+	Release: approval.Revoke, Fail: approval.Revoke, Expire: approval.Expire,
+}
+
+// Status returns the state's status. A state that this release does not know counts as ended.
+func (s State) Status() approval.Status {
+	if status, known := statuses[s]; known {
+		return status
+	}
+	return approval.Revoked
+}
+
+// After returns the state to which an action leads, and whether the action is legal.
+func (s State) After(action Action) (State, bool) {
+	fulfilled := s == Issued || s == RenewalPending
+	switch {
+	case action == Fulfil && s == Approved:
+		return Issued, true
+	case action == Issue && fulfilled:
+		return s, true
+	case action == Renew && !fulfilled, action == Fail && !s.Leased():
+		return New, false
+	}
+	next, err := s.Status().After(events[action])
+	if err != nil {
+		return New, false
+	}
+	return stateFor(next, action, fulfilled), true
+}
+
+// stateFor names the status to which an action has led.
+func stateFor(status approval.Status, action Action, fulfilled bool) State {
+	switch {
+	case action == Triage:
+		return RequiresTriage
+	case action == Fail:
+		return Unfulfillable
+	case status == approval.Approved && fulfilled:
+		return Issued
+	}
+	return plainStates[status]
+}
+
+var plainStates = map[approval.Status]State{
+	approval.Pending: Pending, approval.Approved: Approved, approval.Renewing: RenewalPending,
+	approval.Denied: Denied, approval.Revoked: Released, approval.Expired: Expired,
 }
 
 // Open reports whether anything can still happen.
-func (s State) Open() bool { return moves[s] != nil }
+func (s State) Open() bool { return s.Status().Open() }
 
 // Waiting reports whether someone must approve or deny.
-func (s State) Waiting() bool { return s == Pending || s == RequiresTriage || s == RenewalPending }
+func (s State) Waiting() bool { return s.Status().AwaitsAnswer() }
 
 // Leased reports whether the lease is running.
-func (s State) Leased() bool { return s == Approved || s == Issued || s == RenewalPending }
+func (s State) Leased() bool { return s.Status().InForce() }
