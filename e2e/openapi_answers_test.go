@@ -34,7 +34,7 @@ func checkAgainstDocument(b *broker) *documentChecker {
 	c.document = must(jsonschema.UnmarshalJSON(strings.NewReader(b.do("GET", "/openapi.json", "", nil).wantStatus(200).body)))
 	c.compiler.AssertFormat()
 	equal(b.t, "error", c.compiler.AddResource(servedDocument, c.document), nil)
-	for _, route := range allRoutes(b.t) {
+	for _, route := range allRoutes(b) {
 		if route != tunnelRoute {
 			c.routes.Handle(route, http.NotFoundHandler())
 		}

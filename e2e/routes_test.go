@@ -191,7 +191,8 @@ func (a answer) letIn() bool {
 }
 
 func TestEveryRouteLetsInOnlyWhomItShould(t *testing.T) {
-	s, unlisted := startWithEveryRoute(t), allRoutes(t)
+	s := startWithEveryRoute(t)
+	unlisted := allRoutes(s.b)
 	// The operator comes last, as only that caller may stop the broker.
 	names := append(slices.DeleteFunc(slices.Sorted(maps.Keys(s.callers)), func(name string) bool { return name == "operator" }), "operator")
 	for _, row := range routeRows {

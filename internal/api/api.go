@@ -8,22 +8,21 @@ import (
 	"net/netip"
 	"net/url"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
-	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/telemetry"
 )
 
-// Routes adds a group of routes.
-type Routes func(*http.ServeMux)
-
 // Plane is what a listener serves, besides the health probes.
 type Plane struct {
-	Routes []Routes
+	// Routes declares every route of the broker. Those of another plane are described, but not served.
+	Routes func(route.Table)
 	// Proxies opens the doors that have no route: passthrough and CONNECT.
 	Proxies bool
 	// Home, if set, is what a browser gets at /.
@@ -53,6 +52,8 @@ type Config struct {
 // Handler serves every route.
 type Handler struct {
 	Config
+	// document builds the OpenAPI document when it is first asked for.
+	document func() ([]byte, error)
 	// Requests are counted as they begin and end, to tell when the broker is idle.
 	begun, ended atomic.Int64
 }
@@ -60,6 +61,9 @@ type Handler struct {
 // New returns the handler.
 func New(config Config) *Handler {
 	h := &Handler{Config: config}
+	h.document = sync.OnceValues(func() ([]byte, error) {
+		return route.Document(func(t route.Table) { h.declare(t, &h.Port) })
+	})
 	h.mount(&h.Port)
 	if h.Socket != nil {
 		h.mount(h.Socket)
@@ -68,31 +72,8 @@ func New(config Config) *Handler {
 }
 
 func (h *Handler) mount(p *Plane) {
-	p.mux = http.NewServeMux()
-	ok := func(w http.ResponseWriter, _ *http.Request) {
-		wire.JSON(w, http.StatusOK, map[string]any{"ok": true, "service": "keyvalet"})
-	}
-	p.mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, r *http.Request) {
-		if w.Header().Set("Vary", "Accept"); p.Home != nil && strings.Contains(r.Header.Get("Accept"), "text/html") {
-			p.Home(w, r)
-		} else {
-			ok(w, r)
-		}
-	})
-	p.mux.HandleFunc("GET /healthz", ok)
-	p.mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
-		ctx, cancel := context.WithTimeout(r.Context(), 2*time.Second)
-		defer cancel()
-		if err := h.Ready(ctx); err != nil {
-			wire.Error(w, err)
-			return
-		}
-		ok(w, r)
-	})
+	p.mux = route.Serve(func(t route.Table) { h.declare(t, p) })
 	p.mux.HandleFunc("/", p.noRoute)
-	for _, mount := range p.Routes {
-		mount(p.mux)
-	}
 }
 
 func (p *Plane) noRoute(w http.ResponseWriter, _ *http.Request) {
@@ -103,27 +84,6 @@ func (p *Plane) noRoute(w http.ResponseWriter, _ *http.Request) {
 		next += "; the operator API and the console are on a node with --plane control"
 	}
 	wire.Error(w, fault.New(fault.NotFound, "there is no route for this method and path").Try("%s", next))
-}
-
-// MetricsRoute is where Prometheus scrapes.
-const MetricsRoute = "GET /metrics"
-
-// Metrics is the route that shows the metrics to the operator.
-func Metrics(t *telemetry.Telemetry, authenticate func(*http.Request) (identity.Actor, error)) Routes {
-	metrics := t.Metrics()
-	return func(mux *http.ServeMux) {
-		mux.HandleFunc(MetricsRoute, func(w http.ResponseWriter, r *http.Request) {
-			actor, err := authenticate(r)
-			if err == nil {
-				err = actor.RequireOperator()
-			}
-			if err != nil {
-				wire.Error(w, err)
-				return
-			}
-			metrics.ServeHTTP(w, r)
-		})
-	}
 }
 
 // Activity returns how many requests have begun, and whether any is under way.
@@ -146,9 +106,11 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	tunnel, plane := proxy.TunnelOf(r), &h.Port
 	var peer wire.Peer
 	var err error
-	if tunnel == nil { // a tunnel's CONNECT was checked, and it has the upstream's origin
+	// A request inside a tunnel skips these steps: the tunnel's CONNECT was checked, and its answers have the upstream's origin.
+	if tunnel == nil {
 		header["Content-Security-Policy"], header["X-Content-Type-Options"] = sandboxed, noSniff
-		if peer, err = h.identify(r); peer.Socket && h.Socket != nil {
+		peer, err = h.identify(r)
+		if peer.Socket && h.Socket != nil {
 			plane = h.Socket
 		}
 		if err == nil && r.Method == http.MethodConnect && plane.Proxies {
@@ -158,28 +120,28 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	ctx, seen := h.Telemetry.Begin(r, id)
 	paced, r := pace(w, r.WithContext(wire.WithPeer(ctx, peer)), h.ClientTimeout)
-	route := "/"
-	defer func() { // also for an answer that is aborted
+	pattern := "/"
+	defer func() { // This is deferred so that it also runs for an answer that is aborted.
 		paced.finish()
-		seen.End(cmp.Or(r.Pattern, route), cmp.Or(paced.status, http.StatusOK), ownError(header))
+		seen.End(cmp.Or(r.Pattern, pattern), cmp.Or(paced.status, http.StatusOK), ownError(header))
 	}()
 	switch {
 	case err != nil:
 		wire.Error(paced, err)
 	case tunnel != nil:
-		route = "tunnel"
+		pattern = "tunnel"
 		h.Doors.Tunnelled(paced, r, tunnel)
 	case r.Method == http.MethodConnect:
 		plane.noRoute(paced, r)
 	case plane.Proxies && strings.HasPrefix(r.RequestURI, proxy.PassthroughPrefix):
-		route = proxy.PassthroughPrefix + "{credential}/{path...}"
+		pattern = proxy.PassthroughPattern
 		h.Doors.Passthrough(paced, r)
 	default:
 		plane.mux.ServeHTTP(paced, r)
 	}
 }
 
-// ownError returns the code of the broker's own error in an answer, and never another's text.
+// ownError returns the code of the broker's own error in an answer. It accepts only known codes, so no upstream's text becomes a label.
 func ownError(header http.Header) fault.Code {
 	if code := fault.Code(header.Get(wire.ErrorHeader)); wire.Status(code) != 0 {
 		return code

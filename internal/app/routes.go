@@ -10,9 +10,9 @@ import (
 	consentapi "github.com/keyvalet/keyvalet/internal/api/consent"
 	"github.com/keyvalet/keyvalet/internal/api/console"
 	"github.com/keyvalet/keyvalet/internal/api/mcp"
-	"github.com/keyvalet/keyvalet/internal/api/openapi"
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	signinapi "github.com/keyvalet/keyvalet/internal/api/signin"
 	"github.com/keyvalet/keyvalet/internal/base/ca"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
@@ -65,23 +65,33 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	}
 	login.Start = pages.StartSession
 	doors := proxy.Doors{Broker: b, Approvals: a.approvals, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
-	data := []api.Routes{doors.Mount, mcp.Door{Doors: doors, Version: Version()}.Mount, pages.MountSignIn}
-	control := []api.Routes{managing.Mount, login.Mount, pages.Mount, api.Metrics(b.Telemetry, managing.Authenticate)}
 	if a.relay != nil {
 		a.people.OnDisable = append(a.people.OnDisable, a.relay.RevokeAppsOf)
-		data = append(data, signinapi.API{SignIn: a.relay}.Mount)
 	}
-	if a.Notify.Teams.AppID != "" {
-		control = append(control, a.teamsClicks().Mount)
-	}
-	plane := func(name string) (p api.Plane) {
+	clicks, metrics := a.teamsClicks(), b.Telemetry.Metrics()
+	plane := func(name string) api.Plane {
+		p := api.Plane{Proxies: name != planeControl}
 		asking := &consentapi.API{Consent: a.consent, LinkURL: links.String()}
-		p.Routes = []api.Routes{pages.MountFiles, openapi.Mount, asking.Mount}
-		if name != planeControl {
-			p.Proxies, p.Routes = true, append(append(p.Routes, asking.MountForApps), data...)
-		}
 		if name != planeData {
-			p.Home, p.Routes, asking.Owner = pages.Home, append(p.Routes, control...), managing.Authenticate
+			p.Home, asking.Owner = pages.Home, managing.Authenticate
+		}
+		p.Routes = func(t route.Table) {
+			pages.MountFiles(t)
+			asking.Mount(t)
+
+			data := t.When(name != planeControl)
+			doors.Mount(data)
+			mcp.Door{Doors: doors, Version: Version()}.Mount(data)
+			asking.MountForApps(data)
+			signinapi.API{SignIn: a.relay}.Mount(data)
+			pages.MountSignIn(data)
+
+			control := t.When(name != planeData)
+			managing.Mount(control)
+			login.Mount(control)
+			pages.Mount(control)
+			clicks.Mount(control)
+			api.MountMetrics(control, metrics, managing.Authenticate)
 		}
 		return p
 	}

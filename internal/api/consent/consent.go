@@ -1,4 +1,4 @@
-// Package consent holds the routes with which an app asks for a grant and gets tokens. They keep the error bodies that their clients expect.
+// Package consent serves the routes with which an app asks for a grant and gets tokens. They keep the error bodies that their clients expect.
 package consent
 
 import (
@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
@@ -25,9 +26,7 @@ type API struct {
 	LinkURL string
 }
 
-type route func(http.ResponseWriter, *http.Request) (any, error)
-
-func serve(status int, handle route) http.HandlerFunc {
+func serve(status int, handle func(http.ResponseWriter, *http.Request) (any, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if answer, err := handle(w, r); err != nil {
 			wire.TextError(w, 0, err)
@@ -37,29 +36,56 @@ func serve(status int, handle route) http.HandlerFunc {
 	}
 }
 
-// MountForApps adds the routes for apps, which are open to other sites' pages.
-func (a *API) MountForApps(mux *http.ServeMux) {
-	for pattern, handler := range map[string]http.HandlerFunc{
-		"GET /health": serve(http.StatusOK, func(http.ResponseWriter, *http.Request) (any, error) {
-			return map[string]string{"status": "ok", "service": "aipassport-broker"}, nil
-		}),
-		"GET /.well-known/jwks.json":  serve(http.StatusOK, func(_ http.ResponseWriter, r *http.Request) (any, error) { return a.Consent.PublicKeys(r.Context()) }),
-		"POST /grant-requests":        serve(http.StatusCreated, a.ask),
-		"POST /tokens":                serve(http.StatusCreated, a.issue),
-		"GET /tokens/{token}/inspect": serve(http.StatusOK, a.inspect),
-	} {
-		wire.HandleForApps(mux, pattern, handler)
-	}
+// MountForApps declares the routes for apps, which other sites' pages may call.
+func (a *API) MountForApps(t route.Table) {
+	t = t.In(route.Consent)
+	t.Add(route.Route{
+		Pattern: "GET /health", Summary: "Tell an app that this is a broker",
+		Out: route.OK(health{}), CrossSite: true, Handler: serve(http.StatusOK, reportHealth),
+	})
+	t.Add(route.Route{
+		Pattern: "GET /.well-known/jwks.json", Summary: "Get the keys that sign apps' tokens",
+		Out: route.OK(route.KeySet), CrossSite: true, Handler: serve(http.StatusOK, a.publicKeys),
+	})
+	t.Add(route.Route{
+		Pattern: "POST /grant-requests", Summary: "Ask for a grant; only this answer has its whole id",
+		In: requestShape(), Out: route.Created(asked{}), CrossSite: true, Handler: serve(http.StatusCreated, a.ask),
+	})
+	t.Add(route.Route{
+		Pattern: "POST /tokens", Summary: "Get a token for the whole id of an approved grant",
+		In: route.Needing(route.Fields{"grantId": "", "*": true}, "grantId"), Out: route.Created(issuedToken{}), CrossSite: true, Handler: serve(http.StatusCreated, a.issue),
+	})
+	t.Add(route.Route{
+		Pattern: "GET /tokens/{token}/inspect", Summary: "Tell whether a token is valid",
+		Out: route.OK(inspection{}), CrossSite: true, Handler: serve(http.StatusOK, a.inspect),
+	})
 }
 
-// Mount adds the route that apps and owners share, and the owner's own.
-func (a *API) Mount(mux *http.ServeMux) {
-	mux.Handle("GET /grants/{id}", serve(http.StatusOK, a.get))
-	mux.HandleFunc("OPTIONS /grants/{id}", wire.Preflight)
-	if a.Owner != nil {
-		mux.Handle("GET /grants", serve(http.StatusOK, a.list))
-		mux.Handle("POST /grants/{id}/{action}", serve(http.StatusOK, a.decide))
-	}
+// Mount declares the route that apps and owners share, and the routes for owners alone.
+func (a *API) Mount(t route.Table) {
+	t = t.In(route.Consent)
+	t.Preflight("/grants/{id}")
+	t.Add(route.Route{
+		Pattern: "GET /grants/{id}", Who: []route.Caller{route.Anonymous, route.Operator, route.Person}, Summary: "Poll a grant by its whole id, or show it to its owner",
+		Out: route.OK(shownGrant{}), Handler: serve(http.StatusOK, a.get),
+	})
+	forOwners := t.When(a.Owner != nil)
+	forOwners.Add(route.Route{
+		Pattern: "GET /grants", Who: route.Owners, Summary: "List apps' grants",
+		Out: route.OK([]shownGrant{}), Handler: serve(http.StatusOK, a.list),
+	})
+	forOwners.Add(route.Route{
+		Pattern: "POST /grants/{id}/{action}", Who: route.Owners, Summary: "Decide: the action is approve, deny or revoke",
+		In: consent.Approval{}, Out: route.OK(shownGrant{}), Handler: serve(http.StatusOK, a.decide),
+	})
+}
+
+func reportHealth(http.ResponseWriter, *http.Request) (any, error) {
+	return health{Status: "ok", Service: "aipassport-broker"}, nil
+}
+
+func (a *API) publicKeys(_ http.ResponseWriter, r *http.Request) (any, error) {
+	return a.Consent.PublicKeys(r.Context())
 }
 
 func (a *API) ask(_ http.ResponseWriter, r *http.Request) (any, error) {
@@ -78,8 +104,8 @@ func (a *API) ask(_ http.ResponseWriter, r *http.Request) (any, error) {
 	}
 	shown := show(v)
 	shown.ID = wholeID
-	request := map[string]any{"id": v.App.RequestID, "createdAt": shown.CreatedAt, "appName": app.Name, "appUrl": app.URL, "scope": app.Scope, "reason": app.Reason}
-	return map[string]any{"grantRequest": request, "grant": shown, "approvalUrl": a.LinkURL + "/consent/" + v.ID}, nil
+	request := shownRequest{ID: v.App.RequestID, CreatedAt: shown.CreatedAt, AppName: app.Name, AppURL: app.URL, Scope: app.Scope, Reason: app.Reason}
+	return asked{Request: request, Grant: shown, ApprovalURL: a.LinkURL + "/consent/" + v.ID}, nil
 }
 
 func (a *API) get(w http.ResponseWriter, r *http.Request) (any, error) {
@@ -166,17 +192,15 @@ func (a *API) issue(_ http.ResponseWriter, r *http.Request) (any, error) {
 	if t.Binding.Key != "" {
 		kind = "DPoP"
 	}
-	return map[string]string{
-		"token": t.Token, "tokenId": t.TokenID, "tokenType": kind, "grantId": t.GrantID, "issuedAt": stamp(t.IssuedAt), "expiresAt": stamp(t.ExpiresAt),
-	}, err
+	return issuedToken{Token: t.Token, TokenID: t.TokenID, TokenType: kind, GrantID: t.GrantID, IssuedAt: stamp(t.IssuedAt), ExpiresAt: stamp(t.ExpiresAt)}, err
 }
 
 func (a *API) inspect(_ http.ResponseWriter, r *http.Request) (any, error) {
 	v, err := a.Consent.Inspect(r.Context(), r.PathValue("token"))
 	if f, ok := errors.AsType[*fault.Error](err); ok && f.Code == fault.TokenInvalid {
-		return map[string]any{"valid": false, "reason": f.Message}, nil
+		return inspection{Reason: f.Message}, nil
 	} else if err != nil {
 		return nil, err
 	}
-	return map[string]any{"valid": true, "grant": show(v).briefGrant}, nil
+	return inspection{Valid: true, Grant: new(show(v).briefGrant)}, nil
 }

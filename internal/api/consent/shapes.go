@@ -10,6 +10,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
@@ -25,7 +26,7 @@ type briefGrant struct {
 	AppURL     string         `json:"appUrl"`
 	Scope      grant.AppScope `json:"scope"`
 	Status     string         `json:"status"`
-	CreatedAt  string         `json:"createdAt"`
+	CreatedAt  string         `json:"createdAt" format:"date-time"`
 	ExpiresAt  string         `json:"expiresAt"`
 	UsageCount int64          `json:"usageCount"`
 }
@@ -35,10 +36,47 @@ type shownGrant struct {
 	RequestID        string       `json:"requestId"`
 	Version          string       `json:"version"`
 	Reason           string       `json:"reason"`
-	ApprovedAt       string       `json:"approvedAt,omitempty"`
-	RevokedAt        string       `json:"revokedAt,omitempty"`
+	ApprovedAt       string       `json:"approvedAt,omitempty" format:"date-time"`
+	RevokedAt        string       `json:"revokedAt,omitempty" format:"date-time"`
 	UsageBudgetCents int64        `json:"usageBudgetCents"`
 	Spent            money.Amount `json:"spentUsd"`
+}
+
+type health struct {
+	Status  string `json:"status"`
+	Service string `json:"service"`
+}
+
+// asked is the answer to an app's request for a grant.
+type asked struct {
+	Request     shownRequest `json:"grantRequest"`
+	Grant       shownGrant   `json:"grant"`
+	ApprovalURL string       `json:"approvalUrl"`
+}
+
+type shownRequest struct {
+	ID        string         `json:"id"`
+	CreatedAt string         `json:"createdAt" format:"date-time"`
+	AppName   string         `json:"appName"`
+	AppURL    string         `json:"appUrl"`
+	Scope     grant.AppScope `json:"scope"`
+	Reason    string         `json:"reason"`
+}
+
+type issuedToken struct {
+	Token     string `json:"token"`
+	TokenID   string `json:"tokenId"`
+	TokenType string `json:"tokenType"`
+	GrantID   string `json:"grantId"`
+	IssuedAt  string `json:"issuedAt" format:"date-time"`
+	ExpiresAt string `json:"expiresAt" format:"date-time"`
+}
+
+// inspection has the grant of a valid token, or the reason why a token is not valid.
+type inspection struct {
+	Valid  bool        `json:"valid"`
+	Grant  *briefGrant `json:"grant,omitempty"`
+	Reason string      `json:"reason,omitempty"`
 }
 
 func stamp(t time.Time) string {
@@ -71,6 +109,12 @@ func readBody(r *http.Request) ([]byte, error) {
 		return []byte("{}"), err
 	}
 	return data, wire.CheckJSON(data)
+}
+
+// requestShape describes what parseRequest accepts.
+func requestShape() any {
+	scope := route.Fields{"provider": "", "models": []string{}, "capabilities": []string{}, "maxBudgetCents?": 0, "maxRequests?": 0, "rateLimit?": 0, "*": true}
+	return route.Needing(route.Fields{"appName": "", "appUrl": "", "reason": "", "scope": scope, "*": true}, "appName", "appUrl", "reason", "scope")
 }
 
 // parseRequest checks an app's request. Unknown fields are dropped, as its clients expect.

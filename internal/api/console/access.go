@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
@@ -17,25 +18,28 @@ const (
 	pageSize   = 50
 )
 
-func (c *Console) mountAccess(mux *http.ServeMux) {
-	c.add(mux, accessPath, page{"records", "Records", (*Console).records}, map[string]action{"add": (*Console).addRecord})
-	c.add(mux, accessPath+"/records/{id}", page{"record", "Record", (*Console).record}, map[string]action{
+func (c *Console) mountAccess(t route.Table) {
+	c.add(t, accessPath, page{"records", "Records", (*Console).records}, map[string]action{"add": (*Console).addRecord})
+	c.add(t, accessPath+"/records/{id}", page{"record", "Record", (*Console).record}, map[string]action{
 		"request": (*Console).requestRecord, "update": (*Console).updateRecord, "source": (*Console).renewSource, "delete": (*Console).deleteRecord,
 		"authority": (*Console).addAuthority, "revoke-authority": (*Console).revokeAuthority, "probe": (*Console).probe,
 	})
-	c.add(mux, accessPath+"/requests", page{"requests", "Requests", (*Console).requests}, nil)
-	c.add(mux, "/requests/{id}", page{"request", "Request", (*Console).lease}, map[string]action{
+	c.add(t, accessPath+"/requests", page{"requests", "Requests", (*Console).requests}, nil)
+	c.add(t, "/requests/{id}", page{"request", "Request", (*Console).lease}, map[string]action{
 		"approve": answering(c.Access.Approve, "Approved."), "deny": answering(c.Access.Deny, "Denied."), "release": answering(c.Access.Release, "Ended."),
 		"renew": (*Console).renew, "issue": (*Console).issue, "replay": (*Console).replay,
 	})
-	mux.Handle("POST /requests/{id}/claim", c.writing(c.claim))
-	c.add(mux, accessPath+"/folders", page{"folders", "Folders", (*Console).folders}, map[string]action{
+	t.Add(route.Route{
+		Pattern: "POST /requests/{id}/claim", Who: route.FormSenders, Summary: "Take a lease's issuance token, for the page's script",
+		In: route.AnyForm, Out: route.OK(route.Fields{"issuanceToken": ""}), Handler: c.writing(c.claim),
+	})
+	c.add(t, accessPath+"/folders", page{"folders", "Folders", (*Console).folders}, map[string]action{
 		"save": (*Console).saveFolder, "permit": (*Console).permit, "delete": (*Console).deleteFolder,
 	})
-	c.add(mux, accessPath+"/policies", page{"policies", "Policies", (*Console).policies}, map[string]action{"save": (*Console).savePolicy})
-	c.add(mux, accessPath+"/factors/{id}", page{"factors", "Second factor", (*Console).factors}, map[string]action{"change": (*Console).changeFactors})
-	c.add(mux, inboxPath, page{"inbox", "Inbox", (*Console).inbox}, map[string]action{"read": (*Console).markRead})
-	mux.HandleFunc("GET /share/{id}", func(w http.ResponseWriter, _ *http.Request) {
+	c.add(t, accessPath+"/policies", page{"policies", "Policies", (*Console).policies}, map[string]action{"save": (*Console).savePolicy})
+	c.add(t, accessPath+"/factors/{id}", page{"factors", "Second factor", (*Console).factors}, map[string]action{"change": (*Console).changeFactors})
+	c.add(t, inboxPath, page{"inbox", "Inbox", (*Console).inbox}, map[string]action{"read": (*Console).markRead})
+	addOpenPage(t, "/share/{id}", "The page of a share, which does not use it up", func(w http.ResponseWriter, _ *http.Request) {
 		render(w, http.StatusOK, "share", frame{Title: "A one-time share"})
 	})
 }

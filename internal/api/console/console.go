@@ -8,6 +8,7 @@ import (
 	"net/url"
 
 	"github.com/keyvalet/keyvalet/internal/api/login"
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
@@ -70,56 +71,69 @@ type action func(*Console, *request) (notice, error)
 var overviewPage = page{"overview", "Overview", (*Console).overview}
 
 // add serves a page. An action is posted to its page's address, followed by its name.
-func (c *Console) add(mux *http.ServeMux, path string, p page, actions map[string]action) {
-	mux.Handle("GET "+path, c.get(p))
+func (c *Console) add(t route.Table, path string, p page, actions map[string]action) {
+	t.Add(route.Route{Pattern: "GET " + path, Who: route.PageReaders, Summary: p.title, Out: route.OK(route.HTML), Handler: c.get(p)})
 	for name, act := range actions {
-		mux.Handle("POST "+path+"/"+name, c.post(p, act))
+		addForm(t, path+"/"+name, p.title+": its "+name+" form", c.post(p, act))
 	}
+}
+
+// addForm declares a form that only someone who is logged in may send.
+func addForm(t route.Table, path, summary string, handler http.HandlerFunc) {
+	t.Add(route.Route{Pattern: "POST " + path, Who: route.FormSenders, Summary: summary, In: route.AnyForm, Out: route.OK(route.HTML), Handler: handler})
+}
+
+// addOpenPage declares a page that needs no log-in.
+func addOpenPage(t route.Table, path, summary string, handler http.HandlerFunc) {
+	t.Add(route.Route{Pattern: "GET " + path, Summary: summary, Out: route.OK(route.HTML), Handler: handler})
 }
 
 // MountFiles adds what every page may link to.
-func (c *Console) MountFiles(mux *http.ServeMux) {
-	mux.HandleFunc("GET /console/static/{file}", serveStatic)
-	c.mountManual(mux)
+func (c *Console) MountFiles(t route.Table) {
+	t = t.In(route.Pages)
+	t.Add(route.Route{Pattern: "GET /console/static/{file}", Summary: "A style sheet, script or picture", Out: route.OK(route.AnyBody), Handler: serveStatic})
+	c.mountManual(t)
 }
 
 // MountSignIn adds the pages for the users of apps, who do not log in.
-func (c *Console) MountSignIn(mux *http.ServeMux) {
-	if c.SignIn != nil {
-		c.public(mux, "device", "Sign in", c.device)
-		c.public(mux, "me", "Your sign-ins", c.me)
-	}
+func (c *Console) MountSignIn(t route.Table) {
+	t = t.In(route.Pages).When(c.SignIn != nil)
+	c.public(t, "device", "Sign in", route.Fields{"userCode": "", "apiKey?": "", "budgetUsd?": "", "*": true}, c.device)
+	c.public(t, "me", "Your sign-ins", route.AnyObject, c.me)
 }
 
 // Mount adds the console's own pages.
-func (c *Console) Mount(mux *http.ServeMux) {
-	c.add(mux, "/console", overviewPage, nil)
-	c.add(mux, "/console/{$}", overviewPage, nil)
-	c.add(mux, "/console/credentials", page{"credentials", "Credentials", (*Console).credentials}, map[string]action{
+func (c *Console) Mount(t route.Table) {
+	t = t.In(route.Pages)
+	c.add(t, "/console", overviewPage, nil)
+	c.add(t, "/console/{$}", overviewPage, nil)
+	c.add(t, "/console/credentials", page{"credentials", "Credentials", (*Console).credentials}, map[string]action{
 		"test": (*Console).testCredential, "rotate": (*Console).rotateCredential, "switch": (*Console).switchCredential,
 	})
-	c.add(mux, "/console/credentials/new", page{"catalogue", "Add a credential", (*Console).catalogue}, nil)
-	c.add(mux, "/console/credentials/new/{provider}", page{"provider", "Add a credential", (*Console).provider}, map[string]action{"add": (*Console).addCredential})
-	c.add(mux, "/console/grants", page{"grants", "Grants", (*Console).grants}, map[string]action{"revoke": (*Console).revokeGrant})
-	c.add(mux, "/consent/{id}", page{"consent", "An app asks for access", (*Console).consent}, map[string]action{"approve": (*Console).approve, "deny": (*Console).deny})
-	c.add(mux, "/access-requests/{id}", page{"ask", "A program asks", (*Console).ask}, map[string]action{"approve": (*Console).allow, "deny": (*Console).refuse})
-	c.add(mux, "/console/audit", page{"audit", "Audit", (*Console).audit}, nil)
-	c.add(mux, "/console/people", page{"people", "People", (*Console).people}, map[string]action{
+	c.add(t, "/console/credentials/new", page{"catalogue", "Add a credential", (*Console).catalogue}, nil)
+	c.add(t, "/console/credentials/new/{provider}", page{"provider", "Add a credential", (*Console).provider}, map[string]action{"add": (*Console).addCredential})
+	c.add(t, "/console/grants", page{"grants", "Grants", (*Console).grants}, map[string]action{"revoke": (*Console).revokeGrant})
+	c.add(t, "/consent/{id}", page{"consent", "An app asks for access", (*Console).consent}, map[string]action{"approve": (*Console).approve, "deny": (*Console).deny})
+	c.add(t, "/access-requests/{id}", page{"ask", "A program asks", (*Console).ask}, map[string]action{"approve": (*Console).allow, "deny": (*Console).refuse})
+	c.add(t, "/console/audit", page{"audit", "Audit", (*Console).audit}, nil)
+	c.add(t, "/console/people", page{"people", "People", (*Console).people}, map[string]action{
 		"add": (*Console).addPerson, "update": (*Console).updatePerson, "switch": (*Console).switchPerson, "invite": (*Console).invite,
 		"token": (*Console).newToken, "revoke-token": (*Console).revokeToken,
 	})
-	c.mountSessions(mux)
-	c.mountAccess(mux)
-	if c.manyApps() {
-		c.add(mux, "/apps", page{"apps", "Apps", (*Console).apps}, nil)
-		c.add(mux, "/apps/new", newAppPage, nil)
-		mux.Handle("POST /apps/new/create", c.writing(c.createApp))
-		c.add(mux, "/apps/{id}", appPage, map[string]action{
-			"key": (*Console).createAppKey, "revoke-key": (*Console).revokeAppKey, "origin": (*Console).changeOrigin, "update": (*Console).updateApp, "revoke": (*Console).revokeApp,
-		})
-		mux.HandleFunc("GET /cli-init", c.cliInit)
-		mux.Handle("POST /cli-init/create", c.writing(c.createAppForCLI))
-	}
+	c.mountSessions(t)
+	c.mountAccess(t)
+	c.mountApps(t.When(c.manyApps()))
+}
+
+func (c *Console) mountApps(t route.Table) {
+	c.add(t, "/apps", page{"apps", "Apps", (*Console).apps}, nil)
+	c.add(t, "/apps/new", newAppPage, nil)
+	addForm(t, "/apps/new/create", "Register an app", c.writing(c.createApp))
+	c.add(t, "/apps/{id}", appPage, map[string]action{
+		"key": (*Console).createAppKey, "revoke-key": (*Console).revokeAppKey, "origin": (*Console).changeOrigin, "update": (*Console).updateApp, "revoke": (*Console).revokeApp,
+	})
+	t.Add(route.Route{Pattern: "GET /cli-init?port=N&state", Who: route.PageReaders, Summary: "A new app for a waiting command", Out: route.OK(route.HTML), Handler: c.cliInit})
+	addForm(t, "/cli-init/create", "Register an app for a waiting command", c.writing(c.createAppForCLI))
 }
 
 // Home answers a browser's GET /.

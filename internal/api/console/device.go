@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
@@ -23,7 +24,7 @@ type devicePage struct {
 }
 
 // public serves a page that needs no log-in. Its form is posted to the same address, and load returns the page even if it fails.
-func (c *Console) public(mux *http.ServeMux, name, title string, load func(*request) (any, notice, error)) {
+func (c *Console) public(t route.Table, name, title string, form route.Fields, load func(*request) (any, notice, error)) {
 	serve := func(w http.ResponseWriter, r *http.Request) {
 		f, status := c.publicFrame(title), http.StatusOK
 		f.Section = "/" + name
@@ -40,8 +41,8 @@ func (c *Console) public(mux *http.ServeMux, name, title string, load func(*requ
 		}
 		render(w, status, name, f)
 	}
-	mux.HandleFunc("GET /"+name, serve)
-	mux.HandleFunc("POST /"+name, serve)
+	addOpenPage(t, "/"+name, title, serve)
+	t.Add(route.Route{Pattern: "POST /" + name, Summary: title + ": its form", In: route.FormOf(form), Out: route.OK(route.HTML), Handler: serve})
 }
 
 func (r *request) address() string { return wire.PeerOf(r.Context()).Address }

@@ -17,6 +17,7 @@ import (
 	"github.com/yuin/goldmark/text"
 
 	"github.com/keyvalet/keyvalet"
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
@@ -83,11 +84,11 @@ func manualPath(file string) string {
 	return manualFiles + file
 }
 
-func (c *Console) mountManual(mux *http.ServeMux) {
-	for _, pattern := range []string{"GET /docs", "GET /docs/{$}", "GET /docs/{name}"} {
-		mux.HandleFunc(pattern, c.serveChapter)
-	}
-	mux.HandleFunc("GET "+manualFiles, serveManualFile)
+func (c *Console) mountManual(t route.Table) {
+	addOpenPage(t, "/docs", "The manual", c.serveChapter)
+	addOpenPage(t, "/docs/{$}", "The manual", c.serveChapter)
+	addOpenPage(t, "/docs/{name}", "A page of the manual", c.serveChapter)
+	t.Add(route.Route{Pattern: "GET " + manualFiles, Summary: "A file that the manual links to", Out: route.OK(route.AnyBody), Handler: serveManualFile})
 }
 
 func (c *Console) serveChapter(w http.ResponseWriter, r *http.Request) {

@@ -4,6 +4,7 @@ import (
 	"crypto/subtle"
 	"net/http"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -16,16 +17,16 @@ const maxForm = 4 * vault.MaxSecretBytes
 
 var sameOrigin http.CrossOriginProtection
 
-func (c *Console) mountSessions(mux *http.ServeMux) {
-	mux.HandleFunc("GET /login", c.loginPage)
-	mux.HandleFunc("GET /invite", func(w http.ResponseWriter, _ *http.Request) {
+func (c *Console) mountSessions(t route.Table) {
+	addOpenPage(t, "/login?next&error", "The log-in page", c.loginPage)
+	addOpenPage(t, "/invite", "The page of an invitation", func(w http.ResponseWriter, _ *http.Request) {
 		render(w, http.StatusOK, "invite", frame{Title: "Set up your passkey"})
 	})
-	mux.HandleFunc("GET /login/link", func(w http.ResponseWriter, _ *http.Request) {
+	addOpenPage(t, "/login/link", "The page of a log-in link", func(w http.ResponseWriter, _ *http.Request) {
 		render(w, http.StatusOK, "link", frame{Title: "Logging in"})
 	})
-	mux.HandleFunc("POST /login/link", c.redeemLink)
-	mux.HandleFunc("POST /console/logout", c.logOut)
+	t.Add(route.Route{Pattern: "POST /login/link", Summary: "Log in by link", In: route.AnyForm, Out: route.OK(route.HTML), Handler: c.redeemLink})
+	t.Add(route.Route{Pattern: "POST /console/logout", Who: route.FormSenders, Summary: "Log out", In: route.AnyForm, Handler: c.logOut})
 }
 
 func (c *Console) cookie(value string) *http.Cookie { return c.namedCookie("keyvalet_session", value) }

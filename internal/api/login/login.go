@@ -7,8 +7,10 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
+	"slices"
 	"time"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/egress"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
@@ -47,26 +49,44 @@ type Login struct {
 	Windows rate.Windows
 }
 
-// Mount adds the routes.
-func (l *Login) Mount(mux *http.ServeMux) {
-	limited := func(pattern string, handle http.HandlerFunc) {
-		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-			if err := l.Windows.Take(rate.Address("log-in", wire.PeerOf(r.Context()).Address, stepsPerAddress)); err != nil {
-				wire.Error(w, err)
-				return
-			}
-			handle(w, r)
-		})
+// Mount declares the routes.
+func (l *Login) Mount(t route.Table) {
+	pages, page := t.In(route.Pages), route.OK(route.HTML)
+	pages.Add(route.Route{Pattern: "GET /login/{provider}?next", Summary: "Go to an identity provider", Handler: l.withProvider(l.leave)})
+	pages.Add(route.Route{Pattern: "GET /login/{provider}/callback?code&state", Summary: "Come back from an identity provider", Out: page, Handler: l.withProvider(l.comeBack)})
+	pages.Add(route.Route{Pattern: "GET /login/passkey.js", Summary: "The script for passkeys", Out: route.OK(route.Media{"text/javascript": nil}), Handler: serveScript})
+	pages.Add(route.Route{Pattern: "POST /login/passkey", Summary: "Log in by passkey", In: route.AnyForm, Out: page, Handler: l.limited(l.form(l.finishAssertion))})
+	pages.Add(route.Route{Pattern: "POST /login/passkey/register", Summary: "Set up a passkey", In: route.AnyForm, Out: page, Handler: l.limited(l.form(l.finishRegistration))})
+
+	scripts, passkeyOptions := t.In(route.People), route.OK(route.Fields{"publicKey": route.AnyObject})
+	scripts.Add(route.Route{Pattern: "POST /login/passkey/options", Summary: "Begin a log-in by passkey", Out: passkeyOptions, Handler: l.limited(options(l.beginAssertion))})
+	scripts.Add(route.Route{
+		Pattern: "POST /login/passkey/register/options", Summary: "Begin to set up a passkey",
+		In: route.FormOf(route.Fields{"invitation": ""}), Out: passkeyOptions, Handler: l.limited(options(l.beginRegistration)),
+	})
+}
+
+// limited counts a step of logging in against the limit of the caller's address.
+func (l *Login) limited(handle http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if err := l.Windows.Take(rate.Address("log-in", wire.PeerOf(r.Context()).Address, stepsPerAddress)); err != nil {
+			wire.Error(w, err)
+			return
+		}
+		handle(w, r)
 	}
-	for _, p := range l.Providers {
-		limited("GET "+p.path(), func(w http.ResponseWriter, r *http.Request) { l.leave(w, r, p) })
-		limited("GET "+p.callback(), func(w http.ResponseWriter, r *http.Request) { l.comeBack(w, r, p) })
-	}
-	mux.HandleFunc("GET /login/passkey.js", serveScript)
-	limited("POST /login/passkey/options", options(l.beginAssertion))
-	limited("POST /login/passkey", l.form(l.finishAssertion))
-	limited("POST /login/passkey/register/options", options(l.beginRegistration))
-	limited("POST /login/passkey/register", l.form(l.finishRegistration))
+}
+
+// withProvider serves a step of logging in with the identity provider that the path names.
+func (l *Login) withProvider(step func(http.ResponseWriter, *http.Request, Provider)) http.HandlerFunc {
+	return l.limited(func(w http.ResponseWriter, r *http.Request) {
+		i := slices.IndexFunc(l.Providers, func(p Provider) bool { return p.id == r.PathValue("provider") })
+		if i < 0 {
+			wire.Error(w, fault.New(fault.NotFound, "this broker has no such identity provider").Try("choose one at /login"))
+			return
+		}
+		step(w, r, l.Providers[i])
+	})
 }
 
 // Methods lists the identity providers that are set up.
@@ -88,7 +108,8 @@ func localPath(next string) string {
 // end logs the person in, or sends them back to the log-in page. The page gets a fixed code, and the log gets the reason.
 func (l *Login) end(w http.ResponseWriter, r *http.Request, userID, next string, err error) {
 	w.Header().Set("Cache-Control", "no-store")
-	if next = localPath(next); err == nil {
+	next = localPath(next)
+	if err == nil {
 		l.Start(w, r, userID, next)
 		return
 	}

@@ -10,6 +10,7 @@ import (
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
@@ -37,8 +38,17 @@ type visit struct {
 
 type visitKey struct{}
 
-// Mount adds the route.
-func (d Door) Mount(mux *http.ServeMux) {
+// Mount declares the route.
+func (d Door) Mount(t route.Table) {
+	answer := route.Fields{"jsonrpc": "", "id": route.AnyJSON, "result?": route.AnyObject, "error?": route.AnyObject}
+	t.In(route.Calls).Add(route.Route{
+		Pattern: Path, Methods: []string{http.MethodPost}, Who: route.Programs, Summary: "Send one message of the Model Context Protocol; other methods are refused",
+		In:  route.Needing(route.Fields{"jsonrpc": "", "method?": "", "*": true}, "jsonrpc"),
+		Out: route.Answers{http.StatusOK: answer, http.StatusAccepted: nil}, Handler: d.handler(),
+	})
+}
+
+func (d Door) handler() http.HandlerFunc {
 	server := newServer(d.Version, func(ctx context.Context, t tool, arguments []byte) (*sdk.CallToolResult, error) {
 		v := ctx.Value(visitKey{}).(*visit)
 		return t.run(v, v.request.Context(), arguments)
@@ -47,7 +57,7 @@ func (d Door) Mount(mux *http.ServeMux) {
 		Stateless: true, JSONResponse: true, MaxRequestBodyBytes: maxMessageBytes,
 		DisableLocalhostProtection: true, // the front has checked Host, and knows the public name too
 	})
-	mux.HandleFunc(Path, func(w http.ResponseWriter, r *http.Request) {
+	return func(w http.ResponseWriter, r *http.Request) {
 		pass, err := d.Doors.Caller(r)
 		if err != nil {
 			wire.Error(w, err)
@@ -55,7 +65,8 @@ func (d Door) Mount(mux *http.ServeMux) {
 		}
 		held := d.Doors.Broker.Holding(pass, r.Body)
 		defer held.Close()
-		if r.Body = held; r.Method == http.MethodPost { // the SDK refuses the others
+		r.Body = held
+		if r.Method == http.MethodPost { // The SDK refuses the other methods.
 			if err := checkMessage(r); err != nil {
 				wire.Error(w, err)
 				return
@@ -63,7 +74,7 @@ func (d Door) Mount(mux *http.ServeMux) {
 		}
 		v := &visit{Doors: d.Doors, request: r, requestID: wire.RequestID(w), pass: pass}
 		protocol.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), visitKey{}, v)))
-	})
+	}
 }
 
 // checkMessage reads a request's body, and puts it back if the SDK may have it.

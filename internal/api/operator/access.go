@@ -4,91 +4,92 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"maps"
 	"net/http"
+	"slices"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
 	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
 )
 
-func (a *API) mountAccess(mux *http.ServeMux) {
+func (a *API) mountAccess(t route.Table) {
 	s := a.Access
-	for status, routes := range map[int]map[string]route{
-		http.StatusCreated: {
-			"POST /api/folders":                  changing(s.SaveFolder),
-			"POST /api/records":                  changing(s.SaveRecord),
-			"POST /api/records/{id}/authorities": changing(s.AddAuthority),
-			"POST /api/requests":                 creating(s.Request),
-		},
-		http.StatusOK: {
-			"GET /api/folders":                                 listing(s.Folders),
-			"PATCH /api/folders/{id}":                          changing(s.SaveFolder),
-			"DELETE /api/folders/{id}":                         deleting(s.DeleteFolder),
-			"GET /api/records":                                 listing(s.Records),
-			"GET /api/records/{id}":                            byID(s.Record),
-			"PATCH /api/records/{id}":                          changing(s.SaveRecord),
-			"DELETE /api/records/{id}":                         deleting(s.DeleteRecord),
-			"GET /api/records/{id}/authorities":                byID(s.Authorities),
-			"DELETE /api/records/{id}/authorities/{authority}": a.revokeAuthority,
-			"GET /api/policies":                                listing(s.Policies),
-			"PUT /api/policies/{id}":                           a.savePolicy,
-			"POST /api/access/probe":                           creating(s.Probe),
-			"POST /api/access/jobs/{id}":                       a.runJob,
-			"GET /api/requests":                                a.listRequests,
-			"GET /api/requests/{id}":                           byID(s.Get),
-			"GET /api/requests/{id}/trace":                     byID(s.Trace),
-			"POST /api/requests/{id}/approve":                  changing(s.Approve),
-			"POST /api/requests/{id}/deny":                     changing(s.Deny),
-			"POST /api/requests/{id}/release":                  changing(s.Release),
-			"POST /api/requests/{id}/revoke":                   changing(s.Release),
-			"POST /api/requests/{id}/renew":                    changing(s.Renew),
-			"POST /api/requests/{id}/replay":                   byID(s.Replay),
-			"POST /api/requests/{id}/claim":                    a.claim,
-			"POST /api/requests/{id}/issue":                    taking(a.issue),
-			"DELETE /api/requests/{id}/issuances/{issuance}":   a.dropIssuance,
-			"GET /api/users/{id}/factors":                      byID(s.Factors),
-			"POST /api/users/{id}/factors":                     taking(a.changeFactors),
-		},
-	} {
-		for pattern, r := range routes {
-			mux.Handle(pattern, a.serve(status, r))
-		}
-	}
-	mux.HandleFunc("POST /share/{id}", a.openShare)
-}
-
-func (a *API) revokeAuthority(r *request) (any, error) {
-	id := r.PathValue("authority")
-	return Deleted{id, true}, a.Access.RevokeAuthority(r.Context(), r.actor, r.id(), id)
+	a.add(t, "POST /api/folders", route.Owners, "Make a folder", changing(s.SaveFolder).needs("name").created())
+	a.add(t, "GET /api/folders", route.Owners, "List folders", listing(s.Folders))
+	a.add(t, "PATCH /api/folders/{id}", route.Owners, "Change a folder", changing(s.SaveFolder))
+	a.add(t, "DELETE /api/folders/{id}", route.Owners, "Delete an empty folder", deleting(s.DeleteFolder))
+	a.add(t, "POST /api/records", route.Owners, "Add a record", changing(s.SaveRecord).needs("name", "folderId", "source").created())
+	a.add(t, "GET /api/records", route.Owners, "List the records that you may see", listing(s.Records))
+	a.add(t, "GET /api/records/{id}", route.Owners, "Show a record", byID(s.Record))
+	a.add(t, "PATCH /api/records/{id}", route.Owners, "Change a record", changing(s.SaveRecord))
+	a.add(t, "DELETE /api/records/{id}", route.Owners, "Delete a record and end its leases", deleting(s.DeleteRecord))
+	a.add(t, "POST /api/records/{id}/authorities", route.Owners, "Name an owner, custodian or approver",
+		changing(s.AddAuthority).needs("kind", "principal").created())
+	a.add(t, "GET /api/records/{id}/authorities", route.Owners, "List a record's authorities", byID(s.Authorities))
+	a.add(t, "DELETE /api/records/{id}/authorities/{authority}", route.Owners, "Revoke an authority", deletingPart("authority", s.RevokeAuthority))
+	a.add(t, "GET /api/policies", route.Owners, "List policies", listing(s.Policies))
+	a.add(t, "PUT /api/policies/{id}", route.Owners, "Save a policy, of exactly one kind; rules that are left out stay",
+		answering(a.savePolicy).reads(policy.Rules{}))
+	a.add(t, "POST /api/access/probe", route.Owners, "See how a person's request would be decided", creating(s.Probe).needs("user", "recordId"))
+	a.add(t, "POST /api/access/jobs/{id}", route.Owners, "Run a background job now", answering(a.runJob))
+	a.add(t, "POST /api/requests", route.PeopleOnly, "Ask for a record", creating(s.Request).needs("recordId").created())
+	a.add(t, "GET /api/requests?view", route.Owners, "List requests", answering(a.listRequests))
+	a.add(t, "GET /api/requests/{id}", route.Owners, "Show a request", byID(s.Get))
+	a.add(t, "GET /api/requests/{id}/trace", route.Owners, "List the decisions on a request", byID(s.Trace))
+	a.add(t, "POST /api/requests/{id}/approve", route.Owners, "Approve a request", changing(s.Approve))
+	a.add(t, "POST /api/requests/{id}/deny", route.Owners, "Deny a request", changing(s.Deny))
+	a.add(t, "POST /api/requests/{id}/release", route.Owners, "End a request or its lease", changing(s.Release))
+	a.add(t, "POST /api/requests/{id}/revoke", route.Owners, "The same as release", changing(s.Release))
+	a.add(t, "POST /api/requests/{id}/renew", route.PeopleOnly, "Ask for longer", changing(s.Renew))
+	a.add(t, "POST /api/requests/{id}/replay", route.Owners, "Decide again, from the stored inputs and under today's policies", byID(s.Replay))
+	a.add(t, "POST /api/requests/{id}/claim", route.PeopleOnly, "Take a lease's issuance token, once", answering(a.claim))
+	a.add(t, "POST /api/requests/{id}/issue", route.PeopleOnly, "Get a share or a token, or first a challenge", taking(a.issue).orChallenge())
+	a.add(t, "DELETE /api/requests/{id}/issuances/{issuance}", route.Owners, "Revoke one issuance", answering(a.dropIssuance))
+	t.Add(route.Route{
+		Pattern: "POST /share/{id}", Summary: "Open a share; after that it is 410",
+		In: route.Needing(shareKey{}, "key"), Out: route.OK(openedShare{}), Handler: a.openShare,
+	})
 }
 
 // savePolicy takes {KIND: {rules}}. The rules that it leaves out stay as they are.
-func (a *API) savePolicy(r *request) (any, error) {
-	var byKind map[string]json.RawMessage
+func (a *API) savePolicy(r *request) (*lease.Policy, error) {
 	data, err := r.body()
-	if err == nil {
-		err = wire.Decode(data, &byKind)
+	if err != nil {
+		return nil, err
 	}
-	if err == nil && len(byKind) == 1 {
-		for kind := range byKind {
-			return a.Access.SavePolicy(r.Context(), r.actor, r.id(), kind, func(rules *policy.Rules) error { return wire.Decode(data, rules) })
-		}
+	var byKind map[string]json.RawMessage
+	if err := wire.Decode(data, &byKind); err != nil {
+		return nil, err
 	}
-	return nil, cmp.Or(err, error(fault.Invalid("a policy has one kind").Try(`for example {"lease": {"maxMinutes": 60}}`)))
+	kinds := slices.Collect(maps.Keys(byKind))
+	if len(kinds) != 1 {
+		return nil, fault.Invalid("a policy has one kind").Try(`for example {"lease": {"maxMinutes": 60}}`)
+	}
+	return a.Access.SavePolicy(r.Context(), r.actor, r.id(), kinds[0], func(rules *policy.Rules) error { return wire.Decode(data, rules) })
 }
 
-func (a *API) runJob(r *request) (any, error) {
-	return map[string]string{"ran": r.id()}, a.Access.RunJob(r.Context(), r.actor, r.id())
+type jobRun struct {
+	Ran string `json:"ran"`
 }
 
-func (a *API) listRequests(r *request) (any, error) {
+func (a *API) runJob(r *request) (jobRun, error) {
+	return jobRun{r.id()}, a.Access.RunJob(r.Context(), r.actor, r.id())
+}
+
+func (a *API) listRequests(r *request) ([]lease.View, error) {
 	return a.Access.List(r.Context(), r.actor, cmp.Or(r.URL.Query().Get("view"), "all"))
 }
 
-func (a *API) claim(r *request) (any, error) {
+type claimed struct {
+	IssuanceToken string `json:"issuanceToken"`
+}
+
+func (a *API) claim(r *request) (claimed, error) {
 	token, err := a.Access.Claim(r.Context(), r.actor, r.id())
-	return map[string]string{"issuanceToken": token}, err
+	return claimed{token}, err
 }
 
 // Issued is the answer to issuing: a link, or a token.
@@ -98,11 +99,14 @@ type Issued struct {
 	*Minted
 }
 
-func (a *API) issue(r *request, in lease.IssueInput) (any, error) {
+func (a *API) issue(r *request, in lease.IssueInput) (Issued, error) {
 	in.Address, in.UserAgent = wire.PeerOf(r.Context()).Address, r.UserAgent()
 	issued, err := a.Access.Issue(r.Context(), r.actor, r.id(), in)
-	if err != nil || issued.Challenge != nil {
-		return r.challenged(issued.Challenge, err)
+	if err != nil {
+		return Issued{}, err
+	}
+	if issued.Challenge != nil {
+		return Issued{}, r.challenge(issued.Challenge)
 	}
 	out := Issued{IssuanceID: issued.IssuanceID, ShareURL: issued.ShareURL}
 	if issued.Minted != nil {
@@ -111,29 +115,21 @@ func (a *API) issue(r *request, in lease.IssueInput) (any, error) {
 	return out, nil
 }
 
-func (r *request) challenged(c *lease.Challenge, err error) (any, error) {
-	if err == nil {
-		wire.JSON(r.w, http.StatusAccepted, c)
-	}
-	return nil, err
-}
-
-func (a *API) dropIssuance(r *request) (any, error) {
+func (a *API) dropIssuance(r *request) (lease.View, error) {
 	return a.Access.Drop(r.Context(), r.actor, r.id(), r.PathValue("issuance"))
 }
 
-func (a *API) changeFactors(r *request, in lease.FactorChange) (any, error) {
-	if challenge, err := a.Access.ChangeFactors(r.Context(), r.actor, r.id(), in); err != nil || challenge != nil {
-		return r.challenged(challenge, err)
-	}
-	return a.Access.Factors(r.Context(), r.actor, r.id())
+type shareKey struct {
+	Key string `json:"key"`
 }
 
-// openShare needs no token: the key is the proof.
+type openedShare struct {
+	Secret string `json:"secret"`
+}
+
+// openShare needs no token, because knowing the key of the share is the proof.
 func (a *API) openShare(w http.ResponseWriter, r *http.Request) {
-	var in struct {
-		Key string `json:"key"`
-	}
+	var in shareKey
 	var secret string
 	data, err := wire.ReadBody(r, 1<<10, "send only the key")
 	if err == nil {
@@ -148,6 +144,6 @@ func (a *API) openShare(w http.ResponseWriter, r *http.Request) {
 	case err != nil:
 		wire.Error(w, err)
 	default:
-		wire.JSON(w, http.StatusOK, map[string]string{"secret": secret})
+		wire.JSON(w, http.StatusOK, openedShare{secret})
 	}
 }

@@ -19,7 +19,7 @@ func sameToken(a, b string) bool {
 
 var crossOrigin = http.NewCrossOriginProtection()
 
-// Authenticate returns who holds the request's operator token or personal token. No cookie counts here.
+// Authenticate returns the operator or the person whose token the request carries. A console cookie is never accepted here.
 func (a *API) Authenticate(r *http.Request) (identity.Actor, error) {
 	if crossOrigin.Check(r) != nil {
 		return identity.Actor{}, fault.Policy("another site's page may not use the operator API").Try("call it from a program")

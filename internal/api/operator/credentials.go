@@ -1,15 +1,29 @@
 package operator
 
 import (
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
-func (a *API) getCredential(r *request) (any, error) {
+func (a *API) mountCredentials(t route.Table) {
+	a.add(t, "POST /aivault/credentials", route.Owners, "Store a credential", creating(a.Vault.Create).needs("id", "secret").created())
+	a.add(t, "GET /aivault/credentials", route.Owners, "List your credentials", listing(a.Vault.List))
+	a.add(t, "GET /aivault/credentials/{id}", route.Owners, "Show a credential", answering(a.getCredential))
+	a.add(t, "PATCH /aivault/credentials/{id}", route.Owners, "Change a credential", changing(a.Vault.Update))
+	a.add(t, "DELETE /aivault/credentials/{id}", route.Owners, "Delete a credential", deleting(a.Vault.Delete))
+	a.add(t, "POST /aivault/credentials/{id}/test", route.Owners, "Try a credential on its upstream", taking(a.testCredential))
+	a.add(t, "POST /api/logins", route.Owners, "Begin an OAuth log-in for a credential", creating(a.Logins.Begin).needs("id").created())
+	a.add(t, "POST /api/logins/{id}/finish", route.Owners, "Finish an OAuth log-in, and store the credential", changing(a.Logins.Finish))
+}
+
+func (a *API) getCredential(r *request) (*vault.Credential, error) {
 	return a.Vault.Get(r.Context(), r.actor.ID, r.id())
 }
 
 func (a *API) testCredential(r *request, in struct {
 	Path string `json:"path"`
-}) (any, error) {
+}) (httpproto.Verdict, error) {
 	return a.Broker.Test(r.Context(), r.actor, wire.RequestID(r.w), r.id(), in.Path)
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// lastingKeyRoutes make a way in that would outlive a directory's token, or one that leads to such a way.
+// lastingKeyRoutes create a way to log in that would outlive the directory's short-lived token, so that token may not use them.
 var lastingKeyRoutes = []string{"POST /api/users/{id}/tokens", "POST /api/users/{id}/invitations", "POST /api/console-links"}
 
 // directoryActor returns whom an access token of the directory names.

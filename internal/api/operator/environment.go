@@ -9,7 +9,7 @@ import (
 // environment points each granted provider's SDK at the broker, with the token in its key's place.
 func (a *API) environment(m *grant.Minted) map[string]string {
 	env := map[string]string{"AIVAULT_BASE_URL": a.BaseURL, "AIVAULT_TOKEN": m.Token}
-	done := map[string]bool{} // of two accounts, the variables get the one that was named first
+	done := map[string]bool{} // If a grant has two credentials of one provider, the variables point at the first.
 	for _, permit := range m.Grant.Permits {
 		p := catalog.BuiltIn(permit.Provider)
 		if p == nil || done[p.Provider] {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"strings"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
@@ -12,16 +13,27 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/price"
 )
 
+func (a *API) mountMoney(t route.Table) {
+	a.add(t, "GET /api/usage?by&since=TIME&until=TIME&grant&credential", route.Owners, "Sum usage by any of day,grant,credential,model",
+		answering(a.usage))
+	a.add(t, "GET /api/prices?provider", route.Owners, "List prices, in dollars for a million tokens", answering(a.listPrices))
+	a.add(t, "PUT /api/prices", route.OperatorOnly, "Set a price",
+		answering(a.setPrice).reads(price.Price{}).needs("provider", "model", "input", "output"))
+	a.add(t, "POST /api/prices/import", route.OperatorOnly, "Import prices", taking(a.importPrices))
+}
+
+type limitsPatch struct {
+	Limits *grant.Limits `json:"limits"`
+}
+
 // updateGrant lays the request's limits over the stored ones, so a limit that is left out stays, and null removes one.
-func (a *API) updateGrant(r *request) (any, error) {
+func (a *API) updateGrant(r *request) (grant.View, error) {
 	patch, err := r.body()
 	if err != nil {
-		return nil, err
+		return grant.View{}, err
 	}
 	err = a.Grants.SetLimits(r.Context(), r.actor, r.id(), func(limits *grant.Limits) error {
-		in := struct {
-			Limits *grant.Limits `json:"limits"`
-		}{limits}
+		in := limitsPatch{limits}
 		if err := wire.Decode(patch, &in); err != nil || in.Limits != nil {
 			return err
 		}
@@ -29,12 +41,12 @@ func (a *API) updateGrant(r *request) (any, error) {
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return grant.View{}, err
 	}
 	return a.getGrant(r)
 }
 
-func (a *API) usage(r *request) (any, error) {
+func (a *API) usage(r *request) ([]grant.UsageRow, error) {
 	since, errSince := r.time("since")
 	until, errUntil := r.time("until")
 	if err := cmp.Or(errSince, errUntil); err != nil {
@@ -45,30 +57,29 @@ func (a *API) usage(r *request) (any, error) {
 	return a.Grants.Usage(r.Context(), r.actor, grant.UsageQuery{By: by, Since: since, Until: until, GrantID: query.Get("grant"), Credential: query.Get("credential")})
 }
 
-func (a *API) listPrices(r *request) (any, error) {
+func (a *API) listPrices(r *request) (price.Listing, error) {
 	provider := r.URL.Query().Get("provider")
 	if err := catalog.CheckName("provider", provider); err != nil && provider != "" {
-		return nil, err
+		return price.Listing{}, err
 	}
 	return a.Broker.Prices.List(r.Context(), provider)
 }
 
 // setPrice insists on both rates: one that was forgotten would count as free.
-func (a *API) setPrice(r *request) (any, error) {
+func (a *API) setPrice(r *request) (price.Price, error) {
 	var in struct {
 		price.Price
 		Input  *money.Amount `json:"input"`
 		Output *money.Amount `json:"output"`
 	}
-	data, err := r.body()
-	if err := cmp.Or(err, wire.Decode(data, &in)); err != nil {
-		return nil, err
+	if err := r.decode(&in); err != nil {
+		return price.Price{}, err
 	}
 	if in.Input == nil || in.Output == nil {
-		return nil, fault.Invalid("a price needs both input and output").Try("give dollars for a million tokens; 0 is allowed")
+		return price.Price{}, fault.Invalid("a price needs both input and output").Try("give dollars for a million tokens; 0 is allowed")
 	}
 	in.Price.Input, in.Price.Output = *in.Input, *in.Output
-	_, err = a.Broker.Prices.Store(r.Context(), r.actor, price.Set, &in.Price)
+	_, err := a.Broker.Prices.Store(r.Context(), r.actor, price.Set, &in.Price)
 	return in.Price, err
 }
 
@@ -81,7 +92,7 @@ type Imported struct {
 
 func (a *API) importPrices(r *request, in struct {
 	Prices []price.Price `json:"prices"`
-}) (any, error) {
+}) (Imported, error) {
 	prices := make([]*price.Price, len(in.Prices))
 	for i := range prices {
 		prices[i] = &in.Prices[i]

@@ -1,4 +1,4 @@
-// Package signin holds the routes with which an app signs its users in and out.
+// Package signin serves the routes with which an app signs its users in and out.
 package signin
 
 import (
@@ -8,10 +8,12 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 const maxBodyBytes = 4 << 10
@@ -19,25 +21,49 @@ const maxBodyBytes = 4 << 10
 // API serves the routes.
 type API struct{ SignIn *signin.Service }
 
-// Mount adds the routes.
-func (a API) Mount(mux *http.ServeMux) {
-	for pattern, handle := range map[string]func(http.ResponseWriter, *http.Request) error{
-		"GET /auth/providers": a.providers,
-		"POST /auth/start":    a.start,
-		"GET /auth/poll/{id}": a.poll,
-		"GET /auth/whoami":    a.signedIn(whoami),
-		"POST /auth/revoke":   a.signedIn(a.revoke),
-		"GET /auth/usage":     a.signedIn(a.usage),
-		"POST /auth/budget":   a.signedIn(a.lowerBudget),
-	} {
-		wire.HandleForApps(mux, pattern, func(w http.ResponseWriter, r *http.Request) {
-			switch err := handle(w, r); {
-			case fault.Is(err, fault.TokenInvalid):
-				wire.Unauthorized(w, err)
-			case err != nil:
-				wire.TextError(w, 0, err)
-			}
-		})
+// Mount declares the routes. Other sites' pages may call all of them.
+func (a API) Mount(t route.Table) {
+	t = t.In(route.SignIn).When(a.SignIn != nil)
+	anApp := []route.Caller{route.Anonymous, route.AppSecret, route.PublishableKey}
+	t.Add(route.Route{
+		Pattern: "GET /auth/providers", Who: anApp, Summary: "List the providers on offer",
+		Out: route.OK(offered{}), CrossSite: true, Handler: serve(a.providers),
+	})
+	t.Add(route.Route{
+		Pattern: "POST /auth/start", Who: anApp, Summary: "Begin a sign-in",
+		In: route.Fields{"provider?": "", "*": true}, Out: route.OK(signin.Started{}), CrossSite: true, Handler: serve(a.start),
+	})
+	t.Add(route.Route{
+		Pattern: "GET /auth/poll/{id}", Who: anApp, Summary: "Poll a sign-in",
+		Out: route.Answers{http.StatusOK: signin.Polled{}, http.StatusNotFound: route.OneOf{signin.Polled{}, fault.Error{}}}, CrossSite: true, Handler: serve(a.poll),
+	})
+	t.Add(route.Route{
+		Pattern: "GET /auth/whoami", Who: route.SignedInUsers, Summary: "Show who signed in",
+		Out: route.OK(signedInUser{}), CrossSite: true, Handler: a.signedIn(whoami),
+	})
+	t.Add(route.Route{
+		Pattern: "GET /auth/usage", Who: route.SignedInUsers, Summary: "Show the sign-in's limits and what is left",
+		Out: route.OK(httpproto.Me{}), CrossSite: true, Handler: a.signedIn(a.usage),
+	})
+	t.Add(route.Route{
+		Pattern: "POST /auth/budget", Who: route.SignedInUsers, Summary: "Lower the budget",
+		In: budget{}, Out: route.OK(httpproto.Me{}), CrossSite: true, Handler: a.signedIn(a.lowerBudget),
+	})
+	t.Add(route.Route{
+		Pattern: "POST /auth/revoke", Who: route.SignedInUsers, Summary: "Sign out",
+		Out: route.Answers{http.StatusNoContent: nil}, CrossSite: true, Handler: a.signedIn(a.revoke),
+	})
+}
+
+// serve writes a handler's error in the form that the relay's clients expect.
+func serve(handle func(http.ResponseWriter, *http.Request) error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		switch err := handle(w, r); {
+		case fault.Is(err, fault.TokenInvalid):
+			wire.Unauthorized(w, err)
+		case err != nil:
+			wire.TextError(w, 0, err)
+		}
 	}
 }
 
@@ -48,8 +74,12 @@ func answer(w http.ResponseWriter, v any, err error) error {
 	return err
 }
 
+type offered struct {
+	Providers []signin.Provider `json:"providers"`
+}
+
 func (a API) providers(w http.ResponseWriter, r *http.Request) error {
-	return answer(w, map[string]any{"providers": a.SignIn.Providers()}, a.SignIn.Admit(r.Context(), wire.SignInCaller(r)))
+	return answer(w, offered{a.SignIn.Providers()}, a.SignIn.Admit(r.Context(), wire.SignInCaller(r)))
 }
 
 func (a API) start(w http.ResponseWriter, r *http.Request) error {
@@ -60,7 +90,7 @@ func (a API) start(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	provider := "openai" // only for none at all: a mistyped one is refused
+	provider := "openai" // The default applies only if the request names no provider. A mistyped one is refused.
 	if named := gjson.GetBytes(data, "provider"); named.Type != gjson.Null {
 		provider = named.String()
 	}
@@ -80,23 +110,33 @@ func (a API) poll(w http.ResponseWriter, r *http.Request) error {
 	case err != nil && !fault.Is(err, fault.RateLimited):
 		slog.Error("poll a sign-in", "requestId", wire.RequestID(w), "cause", err)
 	}
-	return answer(w, polled, nil) // clients give up on any other status
+	return answer(w, polled, nil) // Clients give up on any status but 200, so a passing failure is reported as still pending.
 }
 
-func (a API) signedIn(handle func(http.ResponseWriter, *http.Request, *signin.Session) error) func(http.ResponseWriter, *http.Request) error {
-	return func(w http.ResponseWriter, r *http.Request) error {
+func (a API) signedIn(handle func(http.ResponseWriter, *http.Request, *signin.Session) error) http.HandlerFunc {
+	return serve(func(w http.ResponseWriter, r *http.Request) error {
 		session, err := a.SignIn.Authenticate(r.Context(), wire.SignInCaller(r), false)
 		if err != nil {
 			return err
 		}
 		return handle(w, r, session)
-	}
+	})
+}
+
+type signedInUser struct {
+	User struct {
+		ID       string `json:"id"`
+		Provider string `json:"provider"`
+	} `json:"user"`
+	Session struct {
+		Expires int64 `json:"expires"`
+	} `json:"session"`
 }
 
 func whoami(w http.ResponseWriter, _ *http.Request, s *signin.Session) error {
-	return answer(w, map[string]any{
-		"user": map[string]string{"id": s.UserID, "provider": s.Provider}, "session": map[string]int64{"expires": s.ExpiresAt.Unix()},
-	}, nil)
+	var who signedInUser
+	who.User.ID, who.User.Provider, who.Session.Expires = s.UserID, s.Provider, s.ExpiresAt.Unix()
+	return answer(w, who, nil)
 }
 
 func (a API) revoke(w http.ResponseWriter, r *http.Request, s *signin.Session) error {
@@ -112,11 +152,13 @@ func (a API) usage(w http.ResponseWriter, r *http.Request, s *signin.Session) er
 	return answer(w, me, err)
 }
 
+type budget struct {
+	Amount     *money.Amount `json:"budgetUsd"`
+	DailyCalls *int64        `json:"dailyCalls"`
+}
+
 func (a API) lowerBudget(w http.ResponseWriter, r *http.Request, s *signin.Session) error {
-	var in struct {
-		Amount     *money.Amount `json:"budgetUsd"`
-		DailyCalls *int64        `json:"dailyCalls"`
-	}
+	var in budget
 	data, err := wire.ReadBody(r, maxBodyBytes, "send only budgetUsd or dailyCalls")
 	if err == nil {
 		err = wire.Decode(data, &in)

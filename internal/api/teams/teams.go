@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"net/http"
 
+	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -43,8 +44,20 @@ type click struct {
 	}
 }
 
-// Mount adds the route.
-func (a *API) Mount(mux *http.ServeMux) { mux.HandleFunc("POST /teams/messages", a.receive) }
+// reply is the message that Teams shows to the person who clicked.
+type reply struct {
+	StatusCode int    `json:"statusCode"`
+	Type       string `json:"type"`
+	Value      string `json:"value"`
+}
+
+// Mount declares the route, which is served only if a bot is set up.
+func (a *API) Mount(t route.Table) {
+	t.In(route.Access).When(a.Bot.AppID != "").Add(route.Route{
+		Pattern: "POST /teams/messages", Who: []route.Caller{route.Teams}, Summary: "Take an activity from Teams; only a click on a card gets a body",
+		In: route.AnyObject, Out: route.OK(reply{}), Handler: a.receive,
+	})
+}
 
 func (a *API) receive(w http.ResponseWriter, r *http.Request) {
 	in, err := a.verified(r)
@@ -66,7 +79,7 @@ func (a *API) receive(w http.ResponseWriter, r *http.Request) {
 		text = "Nothing was changed: " + f.Message + "; " + f.Hint + "."
 	}
 	// A refusal is a message too, so that the person reads its cause.
-	wire.JSON(w, http.StatusOK, map[string]any{"statusCode": http.StatusOK, "type": "application/vnd.microsoft.activity.message", "value": text})
+	wire.JSON(w, http.StatusOK, reply{http.StatusOK, "application/vnd.microsoft.activity.message", text})
 }
 
 func (a *API) act(ctx context.Context, in *activity) (string, error) {

@@ -22,7 +22,8 @@ func TextError(w http.ResponseWriter, status int, err error) {
 		err = fault.Invalid("%s", fields.Error()).Try("see details.fieldErrors")
 	}
 	f := announce(w, err)
-	if body["error"], body["hint"] = f.Message, f.Hint; status == 0 {
+	body["error"], body["hint"] = f.Message, f.Hint
+	if status == 0 {
 		status = Status(f.Code)
 	}
 	JSON(w, status, body)
@@ -41,16 +42,6 @@ func Preflight(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Access-Control-Allow-Headers", r.Header.Get("Access-Control-Request-Headers"))
 	w.Header().Set("Access-Control-Max-Age", "600")
 	w.WriteHeader(http.StatusNoContent)
-}
-
-// HandleForApps adds a route that other sites' pages may call.
-func HandleForApps(mux *http.ServeMux, pattern string, handler http.HandlerFunc) {
-	_, path, _ := strings.Cut(pattern, " ")
-	mux.HandleFunc("OPTIONS "+path, Preflight)
-	mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-		AllowOrigins(w)
-		handler(w, r)
-	})
 }
 
 // ProofOf returns what a request shows of its sender's keys. Its Host has been checked.
