@@ -171,7 +171,7 @@ func tourSignIn(op seat) {
 
 func tourUpkeep(op seat) {
 	op.gets("/", "/healthz", "/readyz", "/openapi.json", "/metrics", "/api/status", "/api/backup", "/api/grants", "/api/audit", "/api/audit/verify", "/console", "/docs")
-	for _, route := range allRoutes(op.b.t) {
+	for _, route := range allRoutes(op.b) {
 		if strings.HasPrefix(route, "OPTIONS ") {
 			op.want(204, routeWildcard.ReplaceAllString(route, "any"), nil)
 		}
