@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/tls"
 	"encoding/json"
 	"fmt"
@@ -38,9 +39,11 @@ type broker struct {
 	address, url string
 	// flags and env apply at the next start; env applies to commands too.
 	flags, env []string
-	process    *exec.Cmd
-	exited     chan struct{}
-	client     *http.Client
+	// program, if set, runs in place of the binary under test.
+	program string
+	process *exec.Cmd
+	exited  chan struct{}
+	client  *http.Client
 }
 
 // reservedAddress stays the test's own while nothing listens there.
@@ -150,7 +153,7 @@ func eventually(t *testing.T, what string, done func() bool) {
 }
 
 func (b *broker) command(args ...string) *exec.Cmd {
-	cmd := exec.Command(binary, args...)
+	cmd := exec.Command(cmp.Or(b.program, binary), args...)
 	cmd.Env, cmd.Dir = append([]string{}, b.env...), b.home
 	return cmd
 }

@@ -107,7 +107,11 @@ func namesFrom(t *testing.T, db *store.DB, query string) (names []string) {
 
 func countRows(t *testing.T, db *store.DB) map[string]int {
 	rows := map[string]int{}
-	for _, table := range namesFrom(t, db, `SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('schema_version', 'sqlite_sequence')`) {
+	tables := `SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT IN ('schema_version', 'sqlite_sequence')`
+	if db.Engine() == "postgres" {
+		tables = `SELECT tablename FROM pg_tables WHERE schemaname = 'public' AND tablename <> 'schema_version'`
+	}
+	for _, table := range namesFrom(t, db, tables) {
 		rows[table] = must(store.One[int](t.Context(), db, `SELECT COUNT(*) FROM `+table))
 	}
 	return rows

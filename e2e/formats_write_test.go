@@ -33,34 +33,37 @@ func TestKeepAFolder(t *testing.T) {
 	if *keepFolderOf == "" {
 		t.Skip("it writes test data, and needs -keep-folder-of")
 	}
-	built := binary
-	t.Cleanup(func() { binary = built })
-	binary = *keepFolderOf
-
-	oidc := must(mockoidc.Run())
-	defer oidc.Server.Close()
 	b := keptBroker(t)
-	b.flags = append(b.flags, "--oidc-issuer", oidc.Issuer(), "--oidc-client-id="+oidc.ClientID, "--allow-upstream", oidc.Addr())
-	b.env = append(b.env, "KEYVALET_NOTIFY_SLACK=true")
-	k := &keptFolder{Written: time.Now().UTC().Truncate(time.Second), Listed: map[string][]string{}}
-	db := must(store.Inspect(t.Context(), b.start().databaseFile(), ""))
+	b.program = *keepFolderOf
+	k := fillWithEveryKind(b)
+	b.stop()
+	db := must(store.Inspect(t.Context(), b.databaseFile(), ""))
 	format, _, err := db.Format(t.Context())
 	must(0, err)
 	must(0, db.Close())
 	if _, err := os.Stat(keptPath(format, "zip")); err == nil {
 		t.Fatalf("format %d is kept already, and must stay as its release wrote it", format)
 	}
+	k.save(b, format)
+}
 
+// fillWithEveryKind starts a broker from keptBroker, has it store data of every kind, and describes that data.
+func fillWithEveryKind(b *broker) *keptFolder {
+	oidc := must(mockoidc.Run())
+	b.t.Cleanup(func() { _ = oidc.Server.Close() })
+	flags, env := b.flags, b.env
+	defer func() { b.flags, b.env = flags, env }() // a later start needs neither the log-in provider nor Slack
+	b.flags = append(b.flags, "--oidc-issuer", oidc.Issuer(), "--oidc-client-id="+oidc.ClientID, "--allow-upstream", oidc.Addr())
+	b.env = append(b.env, "KEYVALET_NOTIFY_SLACK=true")
+	k := &keptFolder{Written: time.Now().UTC().Truncate(time.Second), Listed: map[string][]string{}}
+	b.start()
 	k.addCredentials(b)
 	k.addGrants(b)
 	k.addPerson(b, oidc)
-	if format >= 8 {
-		k.addAsking(b)
-		k.addSignIn(b)
-		k.addLeases(b)
-	}
-	b.stop()
-	k.save(b, format)
+	k.addAsking(b)
+	k.addSignIn(b)
+	k.addLeases(b)
+	return k
 }
 
 func (k *keptFolder) lists(route string, wanted ...string) {
@@ -163,22 +166,27 @@ func (k *keptFolder) addLeases(b *broker) {
 	k.lists("/api/policies", `"maxMinutes":525600`)
 }
 
-func (k *keptFolder) save(b *broker, format int64) {
-	t := b.t
-	db := must(store.Inspect(t.Context(), b.databaseFile(), ""))
-	k.Rows = countRows(t, db)
-	must(0, db.Close())
+func (k *keptFolder) wantEveryTableFilled(t *testing.T) {
 	for table, rows := range k.Rows {
 		if rows == 0 && !slices.Contains(unfilledTables, table) {
 			t.Errorf("nothing was put in %s", table)
 		}
 	}
+}
+
+func (k *keptFolder) save(b *broker, format int64) {
+	t := b.t
+	k.Rows = b.rowCounts("")
+	k.wantEveryTableFilled(t)
 	if t.Failed() {
 		return
 	}
 	var packed bytes.Buffer
 	archive := zip.NewWriter(&packed)
 	for _, f := range must(os.ReadDir(b.dir)) {
+		if f.Name() == "keyvalet.reserve" { // it only takes up room
+			continue
+		}
 		must(must(archive.Create(f.Name())).Write(must(os.ReadFile(filepath.Join(b.dir, f.Name())))))
 	}
 	must(0, archive.Close())

@@ -51,6 +51,7 @@ type app struct {
 	access    *lease.Service
 	notify    *notify.Service
 	started   time.Time
+	failing   failingJobs
 	// stopping ends when the broker is asked to stop.
 	stopping context.Context
 	stop     context.CancelFunc

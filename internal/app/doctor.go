@@ -81,6 +81,8 @@ func Diagnose(ctx context.Context, s *Settings) []Finding {
 	if db := d.checkStorage(ctx); db != nil {
 		defer db.Close()
 	}
+	d.checkDisk()
+	d.checkBroker(ctx)
 	if d.redis != nil {
 		d.judge("redis", d.redis.Check(ctx), "it answers and runs scripts", "")
 	} else {
@@ -140,11 +142,6 @@ func (d *doctor) checkStorage(ctx context.Context) *store.DB {
 		d.checkKey(ctx, db)
 	}
 	return db
-}
-
-func (d *doctor) brokerRuns(ctx context.Context) bool {
-	conn, err := Folder(d.DataDir).Dial(ctx)
-	return err == nil && conn.Close() == nil
 }
 
 func (d *doctor) checkKey(ctx context.Context, db *store.DB) {

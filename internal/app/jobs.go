@@ -2,29 +2,33 @@ package app
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// job is a sweep over what is due. It is safe to repeat, and to cut short.
+// job is periodic work on whatever is due. It is safe to repeat, and to cut short.
 type job struct {
 	name     string
 	interval time.Duration
 	run      func(context.Context) error
 }
 
+const sweepInterval = 5 * time.Minute
+
+// jobs lists the work that one node at a time does for all of them.
 func (a *app) jobs() []job {
-	all := []job{{"sweep", 5 * time.Minute, func(context.Context) error {
-		a.people.Sweep()
-		a.logins.Sweep()
-		a.consent.Sweep()
-		a.broker.Grants.Sweep()
-		return nil
-	}}}
+	all := []job{
+		{"expired log-ins and personal tokens", sweepInterval, a.people.Sweep},
+		{"expired OAuth flows", sweepInterval, a.logins.Sweep},
+		{"old DPoP proofs", sweepInterval, a.consent.Sweep},
+		{"old requests for grants", sweepInterval, a.broker.Grants.Sweep},
+	}
 	all = append(all, job{"old notifications", time.Hour, a.notify.Prune})
-	for channel := range a.notify.Channels { // each on its own, so that one that hangs holds up no other
+	for channel := range a.notify.Channels { // each channel has its own job, so that one which hangs delays no other
 		all = append(all, job{"notify by " + channel, time.Second, func(ctx context.Context) error { return a.notify.Deliver(ctx, channel) }})
 	}
 	for _, j := range a.access.Jobs() {
@@ -45,7 +49,8 @@ func (a *app) jobs() []job {
 	return all
 }
 
-// retention deletes nothing unasked, but where the log is of other people's apps.
+// retention returns for how many months audit entries are kept, or 0 for ever. Nothing is deleted unless the operator
+// asked for it, or the broker relays for other people's apps.
 func (a *app) retention() int {
 	if a.SignIn.Mode != "apps" && !a.flags.Changed("audit-retention") {
 		return 0
@@ -53,7 +58,22 @@ func (a *app) retention() int {
 	return a.AuditRetention
 }
 
-// repeat runs a job soon after the start, since a broker may never live a whole interval, and then at its interval.
+// localJobs lists the work that every node does for itself.
+func (a *app) localJobs() []job {
+	return []job{{"disk reserve", time.Second, a.db.Maintain}, {"clock", time.Second, a.log.KeepTime}}
+}
+
+// onOneNode makes a job wait while another node runs it.
+func (a *app) onOneNode(j job) job {
+	run := j.run
+	j.run = func(ctx context.Context) error {
+		return a.db.Exclusive(ctx, "job "+j.name, func() error { return run(ctx) })
+	}
+	return j
+}
+
+// repeat runs a job soon after the start, since a broker may not live for a whole interval, and then at its interval.
+// A job that fails is reported until it succeeds again, and stops nothing else.
 func (a *app) repeat(j job) {
 	for wait := min(j.interval, 2*time.Second); ; wait = j.interval {
 		select {
@@ -61,8 +81,23 @@ func (a *app) repeat(j job) {
 		case <-a.stopping.Done():
 			return
 		}
-		if err := a.db.Exclusive(a.stopping, "job "+j.name, func() error { return j.run(a.stopping) }); err != nil && a.stopping.Err() == nil {
+		err := j.runOnce(a.stopping)
+		if a.stopping.Err() != nil {
+			return
+		}
+		if a.failing.note(j.name, err) {
 			slog.Error("a periodic job failed, and will run again", "job", j.name, "cause", err)
 		}
 	}
+}
+
+// runOnce turns a crash of the job into an error, so that it does not take the broker down.
+func (j job) runOnce(ctx context.Context) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			slog.Error("a periodic job crashed", "job", j.name, "cause", cause, "stack", string(debug.Stack()))
+			err = fmt.Errorf("it crashed: %v", cause)
+		}
+	}()
+	return j.run(ctx)
 }

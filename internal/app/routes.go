@@ -101,7 +101,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	}
 	return api.New(api.Config{
 		Doors: doors, Port: plane(a.Plane), Socket: socket, Telemetry: b.Telemetry,
-		Ready: a.db.Ping, NewRequestID: a.log.NewRequestID,
+		Ready: a.ready, NewRequestID: a.log.NewRequestID,
 		PublicURL: a.publicURL, AllowRemote: a.AllowRemote, TrustedProxies: a.proxies, ClientTimeout: a.ClientTimeout,
 	}), nil
 }

@@ -73,6 +73,10 @@ func (a *app) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	a.log.WatchClock() // every service has registered its expiries by now
+	if err := a.db.Maintain(ctx); err != nil {
+		return err
+	}
 	socket, err := Folder(a.DataDir).listen(ctx)
 	if err != nil {
 		return fmt.Errorf("open the data folder's socket: %w", err)
@@ -95,6 +99,9 @@ func (a *app) serve(ctx context.Context) error {
 	}
 	running.Go(func() { a.every(time.Minute, func() { a.broker.RecordBadTokens(identity.System.ID) }) })
 	for _, j := range a.jobs() {
+		running.Go(func() { a.repeat(a.onOneNode(j)) })
+	}
+	for _, j := range a.localJobs() {
 		running.Go(func() { a.repeat(j) })
 	}
 	if a.OnDemand > 0 {

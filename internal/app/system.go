@@ -19,10 +19,14 @@ func (a *app) Status(ctx context.Context, actor identity.Actor) (operator.Status
 		return operator.Status{}, err
 	}
 	live, err := a.broker.Grants.Live(ctx)
-	return operator.Status{
+	status := operator.Status{
 		Running: true, Version: Version(), PID: os.Getpid(), URL: a.publicURL.String(), DataDir: a.DataDir, Database: a.db.Engine(),
-		StartedAt: a.started, MasterKeyIn: a.keys.Where(), OnDemand: a.OnDemand > 0, LiveGrants: live,
-	}, err
+		StartedAt: a.started, MasterKeyIn: a.keys.Where(), OnDemand: a.OnDemand > 0, LiveGrants: live, FailingJobs: a.failingJobs(),
+	}
+	if notReady := a.db.Writable(ctx); notReady != nil {
+		status.NotReady = notReady.Error()
+	}
+	return status, err
 }
 
 // Stop implements operator.System.

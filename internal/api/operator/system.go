@@ -43,6 +43,15 @@ type Status struct {
 	// OnDemand is set if a command started the broker, which then exits when idle.
 	OnDemand   bool `json:"onDemand"`
 	LiveGrants int  `json:"liveGrants"`
+	// NotReady says why calls cannot be recorded, if they cannot.
+	NotReady    string       `json:"notReady,omitempty"`
+	FailingJobs []FailingJob `json:"failingJobs,omitempty"`
+}
+
+// FailingJob is a background job whose last run failed.
+type FailingJob struct {
+	Name  string `json:"name"`
+	Cause string `json:"cause"`
 }
 
 func (a *API) status(r *request) (Status, error) { return a.System.Status(r.Context(), r.actor) }

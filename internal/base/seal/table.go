@@ -105,7 +105,30 @@ func (t *Table[T]) scan(ctx context.Context, q store.Querier, rest string, args 
 	for i := range r.identity {
 		dest = append(dest, &r.identity[i])
 	}
-	return store.Each(ctx, q, t.selectRows+rest, args, append(dest, &r.sealed), func() error { return fn(r) })
+	unstored := t.unstoredFor(q)
+	return store.Each(ctx, q, t.selectRows+rest, args, append(dest, &r.sealed), func() error {
+		if unstored != nil {
+			if newer, ok := unstored[t.rowKey(r.identity)]; ok {
+				if newer.Sealed == nil {
+					return nil
+				}
+				return fn(row{newer.Identity, newer.Sealed})
+			}
+		}
+		return fn(r)
+	})
+}
+
+// unstoredFor returns the changes that a full disk has not taken yet, unless q is a transaction, which sees them by itself.
+func (t *Table[T]) unstoredFor(q store.Querier) map[store.RowKey]store.SealedRow {
+	if q != store.Querier(t.db) {
+		return nil
+	}
+	return t.db.UnstoredRows()
+}
+
+func (t *Table[T]) rowKey(identity []string) store.RowKey {
+	return store.RowKey{Table: t.layout.Name, Key: strings.Join(identity[:len(t.layout.Key)], "\x00")}
 }
 
 func (t *Table[T]) open(r row) (*T, error) {
@@ -156,6 +179,9 @@ func arguments(texts []string) []any {
 
 // Get reads the value with the given key. The caller may change it.
 func (t *Table[T]) Get(ctx context.Context, q store.Querier, key ...string) (*T, error) {
+	if newer := t.unstoredFor(q)[t.rowKey(key)]; newer.Sealed != nil { // the row may be new, and then no query finds it
+		return t.open(row{newer.Identity, newer.Sealed})
+	}
 	if storable(key) {
 		found, err := t.Where(ctx, q, t.byKey, arguments(key)...)
 		if err != nil {
@@ -222,11 +248,13 @@ func (t *Table[T]) write(tx *store.Tx, statement string, identity []string, v *T
 	if t.layout.Index != nil {
 		args = append(args, t.layout.Index(v)...)
 	}
-	t.announce(tx, identity)
+	t.announce(tx, identity, sealed)
 	return tx.Exec(statement, args...)
 }
 
-func (t *Table[T]) announce(tx *store.Tx, identity []string) {
+// announce tells the transaction of a row that was written or, if sealed is nil, deleted.
+func (t *Table[T]) announce(tx *store.Tx, identity []string, sealed []byte) {
+	tx.WroteRow(t.rowKey(identity), store.SealedRow{Identity: identity, Sealed: sealed})
 	tx.Changed(t.layout.Name, t.cacheKey(identity))
 	if t.layout.DerivedTopic != "" {
 		tx.Changed(t.layout.DerivedTopic, "")
@@ -235,7 +263,7 @@ func (t *Table[T]) announce(tx *store.Tx, identity []string) {
 
 // Delete removes the row with the given key, if there is one. It does not open the row, so it removes a damaged one too.
 func (t *Table[T]) Delete(tx *store.Tx, key ...string) error {
-	t.announce(tx, key)
+	t.announce(tx, key, nil)
 	return tx.Exec(`DELETE FROM `+t.layout.Name+` `+t.byKey, arguments(key)...)
 }
 

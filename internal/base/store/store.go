@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -29,12 +30,20 @@ type DB struct {
 	pool     *sql.DB
 	postgres bool
 	writer   writer
-	// running holds the names that Exclusive has taken.
+	// running has the names under which Exclusive is running a function now.
 	running sync.Map
 	changes changes
 	node    int64
-	// control is set for PostgreSQL. open ends at Close.
-	control   *control
+	// writeFailed is set by a write that the database could not take, until Writable finds that it works again.
+	writeFailed atomic.Bool
+
+	// reserve and unstored let SQLite stop things on a full disk.
+	reserve  reserve
+	unstored unstored
+
+	// control is nil for SQLite.
+	control *control
+	// open is cancelled by Close, which then waits for the goroutines in following.
 	open      context.Context
 	close     context.CancelFunc
 	following sync.WaitGroup
@@ -48,7 +57,11 @@ func Open(ctx context.Context, path, databaseURL string) (*DB, error) {
 	if db.postgres {
 		err = db.openPostgres(databaseURL)
 	} else {
-		db.pool, err = openSQLite(path)
+		db.reserve = reserveBeside(path)
+		if db.reserve.diskIsFull() { // SQLite cannot even open without room for its journal and the journal's index
+			db.reserve.shrinkTo(max(db.reserve.size()-minRoom/4, 0))
+		}
+		db.pool, err = openSQLite(ctx, path)
 	}
 	if err != nil {
 		return nil, err
@@ -65,7 +78,7 @@ func Open(ctx context.Context, path, databaseURL string) (*DB, error) {
 
 func (db *DB) openPostgres(databaseURL string) error {
 	config, err := pgx.ParseConfig(databaseURL)
-	if err != nil { // its text may quote the password
+	if err != nil { // the error is left out, since it may quote the password
 		return errors.New("database-url is not valid; write it as postgres://USER:PASSWORD@HOST/DATABASE")
 	}
 	if config.ConnectTimeout == 0 {
@@ -81,8 +94,8 @@ func (db *DB) openPostgres(databaseURL string) error {
 	return nil
 }
 
-func openSQLite(path string) (*sql.DB, error) {
-	// SQLite gives its journal the mode of this file.
+func openSQLite(ctx context.Context, path string) (*sql.DB, error) {
+	// The file is made here so that it gets this mode, which SQLite then gives to its journal too.
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
@@ -90,8 +103,24 @@ func openSQLite(path string) (*sql.DB, error) {
 	if err := f.Close(); err != nil {
 		return nil, err
 	}
+	if info, err := os.Stat(path); err == nil && info.Size() == 0 {
+		if err := createSQLite(ctx, path); err != nil {
+			return nil, fmt.Errorf("create the database: %w", err)
+		}
+	}
 	pragmas := url.Values{"_pragma": {"busy_timeout(5000)", "journal_mode(WAL)", "secure_delete(ON)", "journal_size_limit(16777216)"}}
 	return sql.Open("sqlite", sqliteDSN(path, pragmas.Encode()))
+}
+
+// createSQLite makes a database that can give freed pages back to the file system. That must be chosen before its first write.
+func createSQLite(ctx context.Context, path string) error {
+	pool, err := sql.Open("sqlite", sqliteDSN(path, ""))
+	if err != nil {
+		return err
+	}
+	defer pool.Close()
+	_, err = pool.ExecContext(ctx, `PRAGMA synchronous = OFF; PRAGMA auto_vacuum = INCREMENTAL`)
+	return err
 }
 
 func sqliteDSN(path, query string) string {
@@ -121,15 +150,20 @@ func (db *DB) Ping(ctx context.Context) error {
 // Close closes the database.
 func (db *DB) Close() error {
 	db.close()
-	if db.following.Wait(); db.postgres {
+	db.following.Wait()
+	if db.postgres {
 		db.control.mu.Lock()
 		db.control.drop()
 		db.control.mu.Unlock()
 	}
 	db.writer.mu.Lock()
 	defer db.writer.mu.Unlock()
+	var lost error
+	if err := db.storeUnstored(db.open); err != nil {
+		lost = fmt.Errorf("revocations that the disk had no room for are lost; make room and repeat them: %w", err)
+	}
 	db.writer.drop()
-	return db.pool.Close()
+	return errors.Join(lost, db.pool.Close())
 }
 
 // Each scans every row of a query into dest and calls fn.

@@ -4,6 +4,8 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"log/slog"
+	"strings"
 	"sync"
 	"time"
 
@@ -23,11 +25,11 @@ const (
 	Written Durability = "NORMAL"
 )
 
-// On PostgreSQL the transactions of all nodes take turns under one advisory lock, as they do on SQLite. So what one has
-// checked stays true until it commits: the ledger is exact, and the audit log is one chain.
+// On PostgreSQL the transactions of all nodes take turns under one advisory lock, as they do on SQLite. So what a transaction
+// has checked stays true until it commits: the ledger is exact, and the audit log is one chain.
 const (
 	beginInTurn = `BEGIN; SELECT pg_advisory_xact_lock(7738725084053661044)`
-	// statementTimeout keeps a database that hangs from holding calls for ever.
+	// statementTimeout keeps a database that hangs from making calls wait for ever.
 	statementTimeout = 6 * time.Second
 )
 
@@ -45,11 +47,16 @@ type Tx struct {
 	db      *DB
 	w       *writer
 	changed []change
-	// queued holds the statements that go to PostgreSQL together, before the next read or with the commit.
+	// queued has the statements that go to PostgreSQL together, before the next read or with the commit.
 	queued pgx.Batch
 	// watchdog ends ctx if a statement takes too long. It is nil for SQLite.
-	watchdog      *time.Timer
-	before, after []func() error
+	watchdog *time.Timer
+	before   []func() error
+	after    []func()
+
+	// These serve a change that stops something on a full disk; see unstored.go.
+	journal         *journal
+	stops, unstored bool
 }
 
 func (db *DB) connectWriter(ctx context.Context) error {
@@ -65,20 +72,43 @@ func (db *DB) connectWriter(ctx context.Context) error {
 // drop discards the connection, and with it any open transaction.
 func (w *writer) drop() {
 	if w.conn != nil {
-		for _, stmt := range w.prepared { // SQLite keeps a connection open for as long as it has any
+		for _, stmt := range w.prepared { // SQLite keeps a connection open for as long as it has a prepared statement
 			_ = stmt.Close()
 		}
-		_ = w.conn.Raw(func(any) error { return driver.ErrBadConn }) // closes it instead of pooling it
+		_ = w.conn.Raw(func(any) error { return driver.ErrBadConn }) // this closes the connection instead of returning it to the pool
 		w.conn = nil
 	}
 }
 
 // Write runs fn in a transaction and commits it. A caller who leaves does not interrupt it.
 func (db *DB) Write(ctx context.Context, durability Durability, fn func(*Tx) error) error {
+	db.writer.mu.Lock()
+	defer db.writer.mu.Unlock()
+	waiting := len(db.unstored.statements)
+	if waiting > 0 && durability == Written && db.reserve.diskIsFull() { // it would replay the unstored changes only to fail
+		return ErrDiskFull
+	}
+	if err := db.transact(ctx, durability, fn); err != nil {
+		if Unavailable(err) {
+			db.writeFailed.Store(true)
+		}
+		return err
+	}
+	if len(db.unstored.statements) > waiting {
+		if err := db.storeUnstored(ctx); err != nil {
+			slog.Error(ErrUnstored.Error(), "cause", err)
+		}
+	}
+	return nil
+}
+
+// transact is Write for a caller who has the writer's lock.
+func (db *DB) transact(ctx context.Context, durability Durability, fn func(*Tx) error) error {
 	w := &db.writer
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if err := db.Fresh(); err != nil { // in an outage, those who queued do not each wait for a timeout
+	if len(db.unstored.statements) > 0 {
+		durability = Synced
+	}
+	if err := db.Fresh(); err != nil { // during an outage this fails at once, so writers do not each wait for a timeout
 		return err
 	}
 	tx := &Tx{ctx: context.WithoutCancel(ctx), db: db, w: w}
@@ -99,31 +129,58 @@ func (db *DB) Write(ctx context.Context, durability Durability, fn func(*Tx) err
 	}
 	committed := false
 	defer func() {
-		if tx.queued = (pgx.Batch{}); !committed && tx.finish(`ROLLBACK`) != nil {
+		tx.queued, tx.journal = pgx.Batch{}, nil
+		if !committed && tx.finish(`ROLLBACK`) != nil {
 			w.drop()
 		}
 	}()
-	if durability == Synced { // a change may read caches, which are exact once it is our turn
-		if err := db.CatchUp(); err != nil {
+	if err := tx.run(durability, fn); err != nil {
+		return err
+	}
+	written := tx.journal
+	tx.journal = nil
+	switch err := tx.finish(`COMMIT`); {
+	case err == nil:
+		committed = true
+		db.forgetUnstored()
+	case tx.stops && written != nil && diskRefused(err):
+		tx.unstored = true
+		db.unstored.keep(written)
+	default:
+		return err
+	}
+	if tx.changed != nil {
+		db.changes.apply(tx.changed...)
+	}
+	for _, hook := range tx.after {
+		hook()
+	}
+	return nil
+}
+
+// run does all that lies between the beginning of the transaction and its commit.
+func (tx *Tx) run(durability Durability, fn func(*Tx) error) error {
+	if err := tx.db.unstored.replay(tx); err != nil {
+		return err
+	}
+	if durability == Synced {
+		// A change may read the caches. No other node can write now, so they are exact once they have caught up.
+		if err := tx.db.CatchUp(); err != nil {
 			return err
+		}
+		if !tx.db.postgres {
+			tx.journal = &journal{rows: map[RowKey]SealedRow{}}
 		}
 	}
 	if err := fn(tx); err != nil {
 		return err
 	}
-	if err := runAll(tx.before); err != nil {
-		return err
+	for _, hook := range tx.before {
+		if err := hook(); err != nil {
+			return err
+		}
 	}
-	if err := tx.publish(); err != nil {
-		return err
-	}
-	if err := tx.finish(`COMMIT`); err != nil {
-		return err
-	}
-	if committed = true; tx.changed != nil {
-		db.changes.apply(tx.changed...)
-	}
-	return runAll(tx.after)
+	return tx.publish()
 }
 
 func (db *DB) begin(tx *Tx, durability Durability) error {
@@ -146,19 +203,10 @@ func (db *DB) begin(tx *Tx, durability Durability) error {
 	return tx.Exec(`BEGIN IMMEDIATE`)
 }
 
-func runAll(hooks []func() error) error {
-	for _, fn := range hooks {
-		if err := fn(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // Context returns the context for reads inside the transaction.
 func (tx *Tx) Context() context.Context { return tx.ctx }
 
-// Node is DB.Node.
+// Node returns this process's number among those that use the database.
 func (tx *Tx) Node() int64 { return tx.db.node }
 
 // Alone reports whether no other process can have written since this one's last transaction.
@@ -169,7 +217,7 @@ func (tx *Tx) BeforeCommit(fn func() error) { tx.before = append(tx.before, fn) 
 
 // AfterCommit runs fn once the transaction is committed, before the next one begins.
 func (tx *Tx) AfterCommit(fn func()) {
-	tx.after = append(tx.after, func() error { fn(); return nil })
+	tx.after = append(tx.after, fn)
 }
 
 func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
@@ -186,8 +234,9 @@ func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
 // maxQueued bounds the memory of a long transaction.
 const maxQueued = 256
 
-// send runs what is queued in one round trip, which keeps other nodes waiting for less time.
-func (tx *Tx) send() error {
+// Send runs the statements that wait to go to PostgreSQL, and so shows whether one of them fails.
+// They go in one round trip, which keeps other nodes waiting for less time.
+func (tx *Tx) Send() error {
 	if !tx.db.postgres {
 		return nil
 	}
@@ -211,33 +260,38 @@ func (tx *Tx) finish(statement string) error {
 		}
 		return nil
 	})
-	return tx.send()
+	return tx.Send()
 }
 
 // Exec runs one statement. On PostgreSQL a failure may show only at the next read or the commit, and fails the transaction all the same.
 func (tx *Tx) Exec(query string, args ...any) error {
 	if tx.db.postgres {
-		if tx.queued.Queue(query, args...); tx.queued.Len() < maxQueued {
+		tx.queued.Queue(query, args...)
+		if tx.queued.Len() < maxQueued {
 			return nil
 		}
-		return tx.send()
+		return tx.Send()
 	}
 	stmt, err := tx.prepare(query)
 	if err != nil {
 		return err
 	}
+	tx.noteStatement(query, args)
 	_, err = stmt.ExecContext(tx.ctx, args...)
 	return err
 }
 
 // QueryContext reads inside the transaction.
 func (tx *Tx) QueryContext(_ context.Context, query string, args ...any) (*sql.Rows, error) {
-	if err := tx.send(); err != nil {
+	if err := tx.Send(); err != nil {
 		return nil, err
 	}
 	stmt, err := tx.prepare(query)
 	if err != nil {
 		return nil, err
+	}
+	if tx.journal != nil && strings.Contains(query, "RETURNING") { // such a query writes
+		tx.noteStatement(query, args)
 	}
 	return stmt.QueryContext(tx.ctx, args...)
 }

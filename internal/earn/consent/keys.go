@@ -78,6 +78,9 @@ func (s *Service) rotate(ctx context.Context, actor identity.Actor, revoke bool)
 		if err != nil || actor == identity.System && slices.ContainsFunc(all, s.fit) { // another request was first
 			return err
 		}
+		if revoke {
+			tx.Stops()
+		}
 		if _, err := s.signingKeys.DeleteWhere(tx.Tx, ``); err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package consent
 
 import (
+	"context"
 	"crypto"
 	"crypto/ed25519"
 	"crypto/sha256"
@@ -154,6 +155,6 @@ func (s *Service) useOnce(id string) error {
 }
 
 // Sweep forgets the proofs that are too old to be accepted anyway.
-func (s *Service) Sweep() {
-	s.Log.Later(func(tx *audit.Tx) error { return tx.Exec(`DELETE FROM proofs WHERE ends_at < $1`, tx.Now.UnixMilli()) })
+func (s *Service) Sweep(ctx context.Context) error {
+	return s.Log.Separately(ctx, func(tx *audit.Tx) error { return tx.Exec(`DELETE FROM proofs WHERE ends_at < $1`, tx.Now.UnixMilli()) })
 }

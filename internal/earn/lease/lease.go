@@ -119,6 +119,9 @@ func (s *Service) end(tx *audit.Tx, q *request, action policy.Action, reason str
 	if err := q.move(action); err != nil {
 		return err
 	}
+	if action != policy.Expire { // an expiry is in force whether it is stored or not
+		tx.Stops()
+	}
 	q.Reason, q.EndedAt, q.TokenHash = reason, stamp(tx), nil
 	state := strings.ToLower(string(q.Status))
 	if err := s.tell(tx, q, "request."+state, "has ended: "+state); err != nil || !leased {

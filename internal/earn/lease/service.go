@@ -79,6 +79,7 @@ func New(config Config) *Service {
 		}, "requester", "created_at", "due_at"),
 	}
 	config.Approvals.Track(dueRequests{s})
+	config.Log.OnClockSetBack(s.lapseExpired)
 	config.Grants.OnRevoke = s.endWithGrant
 	return s
 }

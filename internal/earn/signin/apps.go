@@ -183,6 +183,7 @@ func (s *Service) RevokeApp(ctx context.Context, actor identity.Actor, id string
 }
 
 func (s *Service) endApp(tx *audit.Tx, a *App) error {
+	tx.Stops()
 	a.RevokedAt, a.Keys = tx.Now.Truncate(time.Millisecond), []Key{}
 	return errors.Join(s.grants.RevokeAll(tx, a.ID), tx.Exec(`DELETE FROM sign_ins WHERE app_id = $1`, a.ID))
 }

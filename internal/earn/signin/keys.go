@@ -89,7 +89,8 @@ func (s *Service) CreateKey(ctx context.Context, actor identity.Actor, id string
 
 // RevokeKey ends a key at once. The app's sign-ins stay.
 func (s *Service) RevokeKey(ctx context.Context, actor identity.Actor, id, keyID string) (*App, error) {
-	return s.editApp(ctx, actor, "app.key.revoke", id, func(_ *audit.Tx, a *App, detail map[string]any) error {
+	return s.editApp(ctx, actor, "app.key.revoke", id, func(tx *audit.Tx, a *App, detail map[string]any) error {
+		tx.Stops()
 		i := slices.IndexFunc(a.Keys, func(k Key) bool { return k.ID == keyID })
 		if i < 0 {
 			return fault.New(fault.NotFound, "the app has no such key").Try("see them with: keyvalet app show %s", a.ID)

@@ -87,6 +87,9 @@ func (s *Service) Pause(ctx context.Context, actor identity.Actor, to State) (Sw
 	}
 	err := s.log.Change(ctx, actor, "signin.pause", func(tx *audit.Tx, e *audit.Entry) error {
 		e.Detail = map[string]any{"state": to}
+		if to != Healthy {
+			tx.Stops()
+		}
 		return s.pause.Put(tx.Tx, pauseID, &to)
 	})
 	if err != nil {

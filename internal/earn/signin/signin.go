@@ -71,12 +71,22 @@ func New(ctx context.Context, config Config) (*Service, error) {
 	if s.IdentitySecret == nil {
 		s.IdentitySecret = keys.Derive("sign-in identity")
 	}
+	s.log.OnClockSetBack(s.lapseExpired)
 	return s, s.adoptSecret(ctx)
+}
+
+// lapseExpired keeps the attempts and sign-ins that had expired from coming back when the clock is set back.
+func (s *Service) lapseExpired(tx *audit.Tx, step audit.ClockSetBack) error {
+	const notEnded = `WHERE ends_at > $1`
+	if err := s.attempts.Rewrite(tx.Tx, func(a *attempt) bool { return step.Lapse(&a.ExpiresAt) }, notEnded, step.To.UnixMilli()); err != nil {
+		return err
+	}
+	return s.records.Rewrite(tx.Tx, func(r *record) bool { return step.Lapse(&r.ExpiresAt) }, notEnded, step.To.UnixMilli())
 }
 
 // Sweep deletes what has expired, and checks the origins that are due.
 func (s *Service) Sweep(ctx context.Context) error {
-	err := s.log.Commit(func(tx *audit.Tx) error {
+	err := s.log.Separately(ctx, func(tx *audit.Tx) error {
 		// An attempt stays a little longer, so that a late poll learns that it expired.
 		if err := tx.Exec(`DELETE FROM sign_in_attempts WHERE ends_at < $1`, tx.Now.Add(-2*time.Minute).UnixMilli()); err != nil {
 			return err

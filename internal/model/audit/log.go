@@ -6,6 +6,7 @@ import (
 	"crypto/cipher"
 	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"sync/atomic"
 	"time"
 
@@ -24,6 +25,7 @@ type Log struct {
 	// seq is never above the last committed entry's.
 	seq   atomic.Int64
 	queue queue
+	clock clock
 }
 
 // link is a place in the chain.
@@ -46,6 +48,9 @@ func Open(ctx context.Context, db *store.DB, keys *seal.Keys) (*Log, error) {
 	}
 	l := &Log{db: db, hasher: keys.Hasher("audit chain"), ids: ids}
 	l.seq.Store(head.seq)
+	if err := l.clock.load(ctx, db, keys); err != nil {
+		return nil, err
+	}
 	l.queue.start(func(fn func(*Tx) error) error { return l.write(ctx, store.Written, fn) })
 	return l, nil
 }
@@ -110,28 +115,41 @@ func (tx *Tx) flush() error {
 }
 
 func (l *Log) write(ctx context.Context, durability store.Durability, fn func(*Tx) error) error {
-	return l.db.Write(ctx, durability, func(inner *store.Tx) (err error) {
+	return l.db.Write(ctx, durability, l.chained(fn))
+}
+
+// chained wraps fn so that the entries which it appends continue the chain, and are inserted when it returns.
+func (l *Log) chained(fn func(*Tx) error) func(*store.Tx) error {
+	return func(inner *store.Tx) (err error) {
 		head := l.head.Load()
 		if head == nil || !inner.Alone() {
-			if head, err = readHead(ctx, inner); err != nil {
+			if head, err = readHead(inner.Context(), inner); err != nil {
 				return err
 			}
 		}
-		now := time.Now().UTC()
-		tx := &Tx{Tx: inner, Now: now, log: l, stamp: now.Format(TimeFormat), head: *head}
+		now, latest := l.clock.read()
+		tx := &Tx{Tx: inner, Now: now.UTC(), log: l, stamp: now.UTC().Format(TimeFormat), head: *head}
 		inner.AfterCommit(func() {
-			l.head.Store(new(tx.head))
-			l.seq.Store(tx.head.seq)
+			if !inner.Unstored() {
+				l.head.Store(new(tx.head))
+				l.seq.Store(tx.head.seq)
+			}
 		})
+		if latest.Sub(now) > clockTolerance {
+			if err := l.clock.lapseExpired(tx, latest); err != nil {
+				return err
+			}
+		}
 		if err := fn(tx); err != nil {
 			return err
 		}
 		l.head.Store(nil)
 		return tx.flush()
-	})
+	}
 }
 
 // Change runs fn and records what it did, in one transaction that is synced to disk. fn fills in the entry's particulars.
+// If the change takes access away, fn calls tx.Stops, and the change then takes effect even on a full disk.
 func (l *Log) Change(ctx context.Context, actor identity.Actor, event string, fn func(*Tx, *Entry) error) error {
 	return l.write(ctx, store.Synced, func(tx *Tx) error {
 		e := Entry{Event: event, Actor: actor.ID}
@@ -142,31 +160,53 @@ func (l *Log) Change(ctx context.Context, actor identity.Actor, event string, fn
 	})
 }
 
-// Commit runs fn in the next shared transaction and waits for that to be written. An error from fn fails the whole transaction.
+// Commit runs fn once, in the next transaction that calls share, and waits for that to be written.
+// An error from fn also fails the other callers who wait for that transaction.
 func (l *Log) Commit(fn func(*Tx) error) error { return l.queue.wait(fn) }
 
-// Later is Commit without the wait. If the transaction fails, fn runs again in a later one.
+// Separately runs fn in a transaction of its own, so that its failure fails no call. Periodic jobs write in this way.
+func (l *Log) Separately(ctx context.Context, fn func(*Tx) error) error {
+	return l.write(ctx, store.Written, fn)
+}
+
+// Later runs fn in the next shared transaction, and does not wait for it. fn runs again and again until it is stored.
+// If fn itself keeps failing, it is set aside so that calls go on, and Trouble reports it.
 func (l *Log) Later(fn func(*Tx) error) { l.queue.add(job{fn: fn}) }
 
-// Linger is Later for what may wait a few milliseconds, and so share the next call's transaction.
+// Linger is Later for work that may wait a few milliseconds, so that it can share the transaction of the next call.
 func (l *Log) Linger(fn func(*Tx) error) { l.queue.add(job{fn: fn, lingers: true}) }
 
 // Shared reports whether other nodes may write to the log.
 func (l *Log) Shared() bool { return l.db.Engine() == "postgres" }
 
-// Backlog returns how many jobs wait for a transaction, or for storage to recover.
+// Backlog returns how many jobs wait for a transaction, or to be tried again.
 func (l *Log) Backlog() int {
 	l.queue.mu.Lock()
 	defer l.queue.mu.Unlock()
-	return len(l.queue.jobs) + int(l.queue.failed.Load())
+	return len(l.queue.jobs) + int(l.queue.writer.unwritten.Load())
 }
 
-// Flush waits for all that was handed to Later.
-func (l *Log) Flush() error { return l.Commit(func(*Tx) error { return nil }) }
+// Trouble describes the jobs from Later and Linger that keep failing although the database works. It is nil if there are none.
+func (l *Log) Trouble() error {
+	if trouble := l.queue.writer.trouble.Load(); trouble != nil {
+		return *trouble
+	}
+	return nil
+}
+
+// Flush waits until all that was handed to Later and Linger is stored, or has been set aside.
+func (l *Log) Flush() error {
+	l.queue.requestRetry()
+	return l.Commit(func(*Tx) error { return nil })
+}
 
 // Close writes what is waiting and stops the writer.
 func (l *Log) Close() error {
+	if l.clock.latest.Load() != 0 {
+		// If this fails, the next start goes by the last entry or the last time that was stored.
+		_ = l.Separately(context.Background(), l.clock.mark)
+	}
 	err := l.Flush()
 	l.queue.stop()
-	return err
+	return errors.Join(err, l.Trouble())
 }

@@ -2,63 +2,64 @@ package audit
 
 import (
 	"errors"
-	"log/slog"
 	"runtime"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
-// linger is how long a job that nobody is waiting for may wait for a transaction to share.
-const linger = 5 * time.Millisecond
-
-// queue gathers the work of concurrent calls into shared transactions. It drops nothing, and needs no
-// bound of its own: while writes fail no call is sent, so no new results arrive.
-type queue struct {
-	commit func(func(*Tx) error) error
-	wake   chan struct{}
-	done   chan struct{}
-	timer  *time.Timer
-	// failed counts the jobs that must run again.
-	failed atomic.Int64
-
-	mu   sync.Mutex
-	jobs []job
-	// waiting counts the callers who wait now, and quiet the batches since two last did.
-	waiting, quiet     int
-	lingering, stopped bool
-
-	// turn is held while a batch is written, and guards the rest.
-	turn  sync.Mutex
-	batch []job
-	// The first so many jobs were in a transaction that failed, and yet may have landed with doubt as its last entry.
-	doubted int
-	doubt   link
-}
-
-type job struct {
-	fn func(*Tx) error
-	// result is nil if nobody waits.
-	result chan error
-	// lingers lets it wait for company.
-	lingers bool
-}
-
-// quietBatches is how many callers in a row must have come alone before the next writes its own batch.
-const quietBatches = 8
+const (
+	// lingerTime is how long a job from Linger may wait for a call whose transaction it can share.
+	lingerTime = 5 * time.Millisecond
+	// retryInterval is the pause before jobs that failed are tried again.
+	retryInterval = time.Second
+	// quietBatches is how many callers in a row must have come alone before the next one writes its batch itself.
+	quietBatches = 8
+)
 
 var errClosed = errors.New("the audit log is closed")
 
+// queue gathers the work of concurrent calls into shared transactions. It never drops a job. It needs no bound of
+// its own, because no call is sent while records cannot be written, and so no new results arrive.
+type queue struct {
+	wake                    chan struct{}
+	done                    chan struct{}
+	lingerTimer, retryTimer *time.Timer
+
+	mu   sync.Mutex
+	jobs []job
+	// waiting counts the callers who wait now, and quiet counts the batches since two callers last waited at once.
+	waiting, quiet int
+	// lingering is set while lingerTimer runs, and retryDue when the jobs that were set aside should be tried again.
+	lingering, retryDue, stopped bool
+
+	// turn is locked while a batch is written, and guards the writer.
+	turn   sync.Mutex
+	writer batchWriter
+}
+
+// job is a part of a shared transaction.
+type job struct {
+	fn func(*Tx) error
+	// result takes the outcome to the caller who waits. It is nil for a background job, for which nobody waits.
+	result chan error
+	// lingers is set for a background job that need not start a transaction at once.
+	lingers bool
+}
+
 func (q *queue) start(commit func(func(*Tx) error) error) {
-	q.commit, q.wake, q.done = commit, make(chan struct{}, 1), make(chan struct{})
-	q.timer = time.AfterFunc(time.Hour, q.signal)
+	q.writer.commit, q.wake, q.done = commit, make(chan struct{}, 1), make(chan struct{})
+	q.lingerTimer = time.AfterFunc(time.Hour, q.signal)
+	q.retryTimer = time.AfterFunc(time.Hour, func() {
+		q.requestRetry()
+		q.signal()
+	})
 	go func() {
 		defer close(q.done)
-		defer q.timer.Stop()
+		defer q.lingerTimer.Stop()
+		defer q.retryTimer.Stop()
 		for stopped := false; !stopped; {
 			<-q.wake
-			runtime.Gosched() // lets calls that are about to queue join this batch
+			runtime.Gosched() // lets the calls that are about to queue join this batch
 			q.turn.Lock()
 			stopped = q.write()
 		}
@@ -80,20 +81,30 @@ func (q *queue) signal() {
 	}
 }
 
+// requestRetry has the next batch begin with another try of the jobs that were set aside.
+func (q *queue) requestRetry() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.retryDue = true
+}
+
+// add queues a background job.
 func (q *queue) add(j job) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if q.stopped {
 		return
 	}
-	if q.jobs = append(q.jobs, j); !j.lingers {
+	q.jobs = append(q.jobs, j)
+	if !j.lingers {
 		q.signal()
 	} else if !q.lingering {
 		q.lingering = true
-		q.timer.Reset(linger)
+		q.lingerTimer.Reset(lingerTime)
 	}
 }
 
+// wait queues fn and returns the outcome of its transaction.
 func (q *queue) wait(fn func(*Tx) error) error {
 	result := make(chan error, 1)
 	q.mu.Lock()
@@ -102,12 +113,14 @@ func (q *queue) wait(fn func(*Tx) error) error {
 		return errClosed
 	}
 	q.jobs = append(q.jobs, job{fn: fn, result: result})
-	if q.waiting++; q.waiting > 1 {
+	q.waiting++
+	if q.waiting > 1 {
 		q.quiet = 0
 	}
 	alone := q.quiet >= quietBatches
 	q.mu.Unlock()
-	if alone && q.turn.TryLock() { // waking the writer and being woken by it takes longer than the commit
+	// For a caller who is alone, waking the queue's goroutine and being woken by it would take longer than the commit.
+	if alone && q.turn.TryLock() {
 		q.write()
 	} else {
 		q.signal()
@@ -119,67 +132,20 @@ func (q *queue) wait(fn func(*Tx) error) error {
 	return err
 }
 
-// write commits all that is queued, and gives up the turn.
+// write commits all that is queued. The caller has locked the turn, and write unlocks it.
 func (q *queue) write() (stopped bool) {
 	defer q.turn.Unlock()
 	q.mu.Lock()
-	q.batch, stopped = append(q.batch, q.jobs...), q.stopped
+	q.writer.take(q.jobs)
 	clear(q.jobs)
-	q.jobs, q.lingering, q.quiet = q.jobs[:0], false, q.quiet+1
+	stopped, retry := q.stopped, q.retryDue
+	q.jobs, q.lingering, q.retryDue, q.quiet = q.jobs[:0], false, false, q.quiet+1
 	q.mu.Unlock()
-	if len(q.batch) == 0 {
-		return stopped
-	}
-	var attempt link
-	err := q.commit(func(tx *Tx) error {
-		if err := q.resolveDoubt(tx); err != nil {
-			return err
-		}
-		for _, j := range q.batch {
-			if err := j.fn(tx); err != nil {
-				return err
-			}
-		}
-		if tx.rows != nil {
-			attempt = tx.head
-		}
-		return nil
-	})
-	q.batch = finish(q.batch, err)
-	if q.failed.Store(int64(len(q.batch))); len(q.batch) > 0 {
-		if attempt.seq > 0 {
-			q.doubted, q.doubt = len(q.batch), attempt
-		}
-		slog.Error("audit entries wait for storage to recover", "waiting", len(q.batch), "cause", err)
-		q.timer.Reset(time.Second)
+	idle := q.writer.unwritten.Load() == 0
+	q.writer.write(retry)
+	// A timer that already runs is left alone, or a steady flow of calls would put the retry off for ever.
+	if q.writer.unwritten.Load() > 0 && (idle || retry) {
+		q.retryTimer.Reset(retryInterval)
 	}
 	return stopped
-}
-
-func (q *queue) resolveDoubt(tx *Tx) error {
-	if q.doubted == 0 {
-		return nil
-	}
-	landed, err := tx.has(q.doubt)
-	if landed {
-		q.batch = slices.Delete(q.batch, 0, q.doubted)
-	}
-	if err == nil {
-		q.doubted = 0
-	}
-	return err
-}
-
-// finish answers those who wait and returns the jobs that must run again.
-func finish(batch []job, err error) []job {
-	again := batch[:0]
-	for _, j := range batch {
-		if j.result != nil {
-			j.result <- err
-		} else if err != nil {
-			again = append(again, j)
-		}
-	}
-	clear(batch[len(again):])
-	return again
 }

@@ -18,8 +18,9 @@ import (
 
 const (
 	eventPrune = "audit.prune"
-	// pruneBatch keeps each deletion short, since calls wait for it.
-	pruneBatch = 5000
+	// pruneRows and pruneBytes keep each deletion small, since calls wait for it and it needs room on the disk.
+	pruneRows  = 5000
+	pruneBytes = 1 << 20
 	// pruning is the lock that keeps a prune from looking like a gap to a check that is under way.
 	pruning = "audit chain"
 )
@@ -99,7 +100,8 @@ func (l *Log) verify(ctx context.Context, saved link, more func(row) bool) (Repo
 	}
 	whole := true
 	err = l.walk(ctx, -1<<62, false, func(r row) error {
-		if whole = more(r); !whole {
+		whole = more(r)
+		if !whole {
 			return errEnough
 		}
 		switch claimed := gjson.Get(r.line, "seq").Int(); {
@@ -133,7 +135,10 @@ func (l *Log) Prune(ctx context.Context, actor identity.Actor, before time.Time)
 	var total int64
 	err := l.db.Exclusive(ctx, pruning, func() (err error) {
 		total, err = l.prune(ctx, actor, before)
-		return err
+		if err != nil || total == 0 {
+			return err
+		}
+		return l.db.Compact(ctx)
 	})
 	return total, err
 }
@@ -145,10 +150,11 @@ func (l *Log) prune(ctx context.Context, actor identity.Actor, before time.Time)
 	}
 	old, end, total := Filter{Until: before}, head.seq, int64(0)
 	for {
-		rows := 0
+		rows, bytes := 0, 0
 		report, through, err := l.verify(ctx, link{}, func(r row) bool {
-			rows++
-			return rows <= pruneBatch && r.seq <= end && old.matches(r.line)
+			fits := rows < pruneRows && bytes < pruneBytes
+			rows, bytes = rows+1, bytes+len(r.line)
+			return fits && r.seq <= end && old.matches(r.line)
 		})
 		if err == nil && !report.OK {
 			err = fault.New(fault.Conflict, "pruning stopped, because %s", report.Problem).Try("going on would hide that; export the log and find the cause first")
@@ -156,10 +162,12 @@ func (l *Log) prune(ctx context.Context, actor identity.Actor, before time.Time)
 		if err != nil || report.Entries == 0 {
 			return total, err
 		}
-		err = l.Change(ctx, actor, eventPrune, func(tx *Tx, e *Entry) error {
-			e.Detail = map[string]any{"through": through.String(), "entries": report.Entries}
-			return tx.Exec(`DELETE FROM audit WHERE seq <= $1`, through.seq)
-		})
+		err = l.db.Free(ctx, l.chained(func(tx *Tx) error {
+			if err := tx.Exec(`DELETE FROM audit WHERE seq <= $1`, through.seq); err != nil {
+				return err
+			}
+			return tx.Append(Entry{Event: eventPrune, Actor: actor.ID, Detail: map[string]any{"through": through.String(), "entries": report.Entries}})
+		}))
 		if err != nil {
 			return total, err
 		}

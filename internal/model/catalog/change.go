@@ -87,6 +87,7 @@ func (c *Catalog) Delete(ctx context.Context, actor identity.Actor, id string) e
 			return err
 		}
 		e.Capability = id
+		tx.Stops()
 		return c.table.Delete(tx.Tx, c.key(id))
 	})
 }

@@ -133,8 +133,8 @@ func (s *Service) saveRevoked(tx *audit.Tx, g *Grant) error {
 }
 
 // Sweep deletes the requests that ended over a day ago and never led to a token. The audit log keeps their story.
-func (s *Service) Sweep() {
-	s.log.Later(func(tx *audit.Tx) error {
+func (s *Service) Sweep(ctx context.Context) error {
+	return s.log.Separately(ctx, func(tx *audit.Tx) error {
 		return tx.Exec(`DELETE FROM grants WHERE ends_at < $1 AND ends_at > $2 AND NOT EXISTS (SELECT 1 FROM tokens WHERE grant_id = grants.id)`,
 			tx.Now.AddDate(0, 0, -1).UnixMilli(), tx.Now.AddDate(0, 0, -8).UnixMilli())
 	})

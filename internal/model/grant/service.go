@@ -39,11 +39,13 @@ type Service struct {
 
 // New returns the grants in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, c *catalog.Catalog) *Service {
-	return &Service{
+	s := &Service{
 		Ledger: NewLedger(), MayOwn: func(*audit.Tx, string) error { return nil }, OnPending: func(*audit.Tx, *Grant) error { return nil },
 		db: db, log: log, vault: v, catalog: c, hasher: keys.Hasher("proxy token"),
 		grants: seal.OpenTable(db, keys, grantLayout), tokens: seal.OpenTable(db, keys, tokenLayout),
 	}
+	log.OnClockSetBack(s.lapseExpired)
+	return s
 }
 
 var errNoGrant = fault.New(fault.NotFound, "there is no such grant").Try("see them with: keyvalet grant list --all")
@@ -85,6 +87,9 @@ func (s *Service) owned(ctx context.Context, q store.Querier, actor identity.Act
 
 // Save stores a grant, in the caller's transaction.
 func (s *Service) Save(tx *audit.Tx, g *Grant) error {
+	if g.Status == Revoked || g.Status == Denied {
+		tx.Stops()
+	}
 	return s.grants.Put(tx.Tx, g.ID, g)
 }
 
@@ -191,6 +196,7 @@ func (s *Service) RevokeToken(tx *audit.Tx, grantID, id string) error {
 		return err
 	}
 	if t != nil && t.grantID == grantID {
+		tx.Stops()
 		t.Revoked = true
 		return s.tokens.Save(tx.Tx, t)
 	}

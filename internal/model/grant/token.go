@@ -98,6 +98,7 @@ func (s *Service) Authenticate(ctx context.Context, text string) (Pass, error) {
 
 // Check returns the current pass for a token that was shown earlier, if it is still live.
 func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
+	now := s.log.Now()
 	t, err := s.tokens.Cached(ctx, tokenID)
 	if err != nil {
 		return Pass{}, err
@@ -114,11 +115,12 @@ func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
 	if t.Revoked {
 		return Pass{}, invalidToken(TokenRevoked)
 	}
-	if status := s.status(g, time.Now()); status != Approved {
+	if status := s.status(g, now); status != Approved {
 		return Pass{}, invalidToken(GrantIs + status)
 	}
-	if !t.ExpiresAt.IsZero() && !time.Now().Before(t.ExpiresAt) {
+	if !t.ExpiresAt.IsZero() && !now.Before(t.ExpiresAt) {
 		return Pass{}, invalidToken(TokenExpired)
 	}
+	g = g.asOf(now)
 	return Pass{g, tokenID, t.Tunnels || g.Minted()}, nil
 }

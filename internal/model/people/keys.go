@@ -76,10 +76,11 @@ func (s *Service) issue(tx *audit.Tx, e *audit.Entry, k Key) (NewKey, error) {
 
 // liveKeys returns the unexpired keys of one kind whose column has the given value.
 func (s *Service) liveKeys(ctx context.Context, q store.Querier, kind Kind, column, value string) ([]Key, error) {
+	now := s.log.Now()
 	stored, err := s.userKeys.Where(ctx, q, `WHERE `+column+` = $1 ORDER BY ends_at`, value)
 	live := []Key{}
 	for _, k := range stored {
-		if k.Kind == kind && time.Now().Before(k.ExpiresAt) {
+		if k.Kind == kind && now.Before(k.ExpiresAt) {
 			live = append(live, *k)
 		}
 	}
@@ -153,7 +154,10 @@ func (s *Service) BeginSession(ctx context.Context, userID string) (string, erro
 
 // EndSession logs out.
 func (s *Service) EndSession(ctx context.Context, cookie string) error {
-	_, err := s.spend(ctx, "logout", Session, cookie, nil)
+	_, err := s.spend(ctx, "logout", Session, cookie, func(tx *audit.Tx, _ Key) error {
+		tx.Stops()
+		return nil
+	})
 	return err
 }
 
@@ -216,6 +220,7 @@ func (s *Service) RevokeToken(ctx context.Context, actor identity.Actor, ref, to
 		if err != nil {
 			return err
 		}
+		tx.Stops()
 		found := 0
 		if _, err = hex.DecodeString(tokenID); err == nil {
 			if found, err = s.userKeys.DeleteWhere(tx.Tx, `WHERE id = $1 AND user_id = $2`, tokenID, a.ID); err != nil {
@@ -231,11 +236,16 @@ func (s *Service) RevokeToken(ctx context.Context, actor identity.Actor, ref, to
 }
 
 // Sweep deletes the keys that have expired.
-func (s *Service) Sweep() {
-	s.log.Later(func(tx *audit.Tx) error {
+func (s *Service) Sweep(ctx context.Context) error {
+	return s.log.Separately(ctx, func(tx *audit.Tx) error {
 		_, err := s.userKeys.DeleteWhere(tx.Tx, `WHERE ends_at < $1`, tx.Now.UnixMilli())
 		return err
 	})
+}
+
+// lapseExpired keeps the keys that had expired from coming back when the clock is set back.
+func (s *Service) lapseExpired(tx *audit.Tx, step audit.ClockSetBack) error {
+	return s.userKeys.Rewrite(tx.Tx, func(k *Key) bool { return step.Lapse(&k.ExpiresAt) }, `WHERE ends_at > $1`, step.To.UnixMilli())
 }
 
 // AtConsole reports whether anyone is logged in to the console, or about to be.

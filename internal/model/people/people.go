@@ -88,6 +88,7 @@ func New(db *store.DB, keys *seal.Keys, log *audit.Log, grants *grant.Service) *
 	})
 	s.identities = seal.OpenTable(db, keys, identityLayout)
 	s.userKeys = seal.OpenTable(db, keys, keyLayout)
+	log.OnClockSetBack(s.lapseExpired)
 	return s
 }
 
@@ -238,6 +239,7 @@ func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, 
 
 // shutOut ends a person's log-ins, tokens and grants.
 func (s *Service) shutOut(tx *audit.Tx, userID string) error {
+	tx.Stops()
 	if _, err := s.userKeys.DeleteWhere(tx.Tx, `WHERE user_id = $1`, userID); err != nil {
 		return err
 	}

@@ -39,8 +39,8 @@ func TestTheOperatorsInvitationShutsOutAnAdminWhoTookTheAccount(t *testing.T) {
 		must(s.AddPasskey(ctx, must(s.Invite(ctx, admin, user.ID)).Text, []byte("the admin's"), []byte("{}")))
 		session := must(s.BeginSession(ctx, user.ID))
 		minted := must(grants.Mint(ctx, must(s.Authenticate(ctx, Session, session)), grant.Request{Capabilities: []string{"openai"}}))
-		s.Sweep()
-		grants.Sweep()
+		must(0, s.Sweep(ctx))
+		grantmust(0, s.Sweep(ctx))
 		must(0, log.Flush())
 		must(grants.Authenticate(ctx, minted.Token))
 

@@ -130,6 +130,9 @@ func (v *Vault) changeSecret(ctx context.Context, actor identity.Actor, event, r
 		if err := s.checkAmong(all); err != nil {
 			return err
 		}
+		if s.RevokedAtMs != nil {
+			tx.Stops()
+		}
 		e.Detail = map[string]any{"secretId": s.ID, "name": s.Name, "scope": s.Scope, "valueVersion": s.ValueVersion}
 		return v.secrets.Put(tx.Tx, s.ID, s)
 	})

@@ -142,6 +142,9 @@ func (v *Vault) Update(ctx context.Context, actor identity.Actor, id string, in 
 		case in.Secret == nil && (in.Auth != nil || in.Hosts != nil):
 			return fault.Invalid("changing a credential's hosts or auth needs its secret again").Try("give the secret in the same change, with --secret-stdin")
 		}
+		if in.Disabled != nil && *in.Disabled {
+			tx.Stops()
+		}
 		in.ID, in.Provider = id, old.Provider
 		c, err = v.revise(tx, e, actor.ID, in, *old.stored)
 		return err
@@ -212,6 +215,7 @@ func (v *Vault) Delete(ctx context.Context, actor identity.Actor, id string) err
 			return notFound(id).Try("see those that exist with: keyvalet credential list")
 		}
 		e.Credential = id
+		tx.Stops()
 		return v.credentials.Delete(tx.Tx, actor.ID, id)
 	})
 }

@@ -38,8 +38,8 @@ func NewLogins(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, ou
 }
 
 // Sweep deletes the flows that were never finished.
-func (l *Logins) Sweep() {
-	l.log.Later(func(tx *audit.Tx) error {
+func (l *Logins) Sweep(ctx context.Context) error {
+	return l.log.Separately(ctx, func(tx *audit.Tx) error {
 		return tx.Exec(`DELETE FROM oauth_logins WHERE ends_at < $1`, tx.Now.UnixMilli())
 	})
 }
