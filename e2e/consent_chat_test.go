@@ -63,9 +63,12 @@ func TestConsentChatRefusesWhatIsOutsideTheGrantAndDoesNotCountIt(t *testing.T) 
 
 func TestConsentChatKeepsAnUpstreamsStatusAndHidesItsKey(t *testing.T) {
 	b := start(t)
+	b.store("deleted", "openai", openAIKey)
 	token := b.appAsks(nil).approved().newToken()
+	b.cli("credential", "delete", "deleted")
 	b.appChat(token).wantText(502, "No API key configured for provider 'openai'.")
 	b.store("openai", "openai", openAIKey)
+	token = b.appAsks(nil).approved().newToken()
 	b.up.handle(func(w http.ResponseWriter, _ *http.Request) {
 		fakeJSON(w, 422, `{"error":{"message":"no `+openAIKey+`"}}`)
 	})

@@ -123,7 +123,7 @@ func TestConsentRoutesKeepTheirWireFormat(t *testing.T) {
 }
 
 func TestConsentNamesTheFieldsOfABadRequest(t *testing.T) {
-	b := start(t)
+	b := startForApps(t)
 	empty := b.do("POST", "/grant-requests", "", nil).wantText(400, "Validation failed")
 	equal(t, "details", empty.get("details.[formErrors,fieldErrors.@keys]").Raw, `[[],["appName","appUrl","reason","scope"]]`)
 	for _, scope := range []object{{"provider": "x"}, {"models": nil}, {"capabilities": []string{"x"}}, {"maxRequests": -1}, {"rateLimit": 1.5}, {"maxBudgetCents": nil}} {

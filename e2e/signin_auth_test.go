@@ -234,7 +234,8 @@ func TestASignInEndsWithItsLifetime(t *testing.T) {
 	if time.Until(ends) > 3*time.Second {
 		t.Fatalf("it ends at %v", ends)
 	}
-	time.Sleep(time.Until(ends))
+	eventually(t, "the sign-in has ended", func() bool { return b.whoami(token).StatusCode != 200 })
+	equal(t, "it ended early", time.Now().Before(ends), false)
 	b.relayModels(token).wantUniform401()
 }
 

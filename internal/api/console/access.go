@@ -68,7 +68,7 @@ func accessTabs(r *request) (tabs []link, current string) {
 	return tabs, current
 }
 
-// paged is one page of what a search found.
+// paged is one page of a search's results.
 type paged[T any] struct {
 	Rows                  []T
 	Query, Previous, Next string
@@ -105,7 +105,7 @@ items:
 	return p
 }
 
-// principal takes a person by their address too.
+// principal reads a principal from the form. A USER may be given by email address as well as by id.
 func (c *Console) principal(r *request) (policy.Principal, error) {
 	p := policy.Principal{Type: r.field("type"), Value: r.field("value")}
 	if p.Type != "USER" {
@@ -116,13 +116,13 @@ func (c *Console) principal(r *request) (policy.Principal, error) {
 	return p, err
 }
 
-// names puts people into words, as far as the reader may know them.
+// names turns people's ids into names for a page, as far as the reader is allowed to know them.
 type names struct {
 	c *Console
 	r *request
 }
 
-// Person names whoever has an id.
+// Person returns the name to show for a person's id.
 func (n names) Person(id string) string {
 	if u, err := n.c.People.Get(n.r.Context(), n.r.actor, id); err == nil {
 		return u.Email
@@ -132,7 +132,7 @@ func (n names) Person(id string) string {
 	return "a colleague"
 }
 
-// Principal names those whom p covers.
+// Principal describes the people whom p covers.
 func (n names) Principal(p policy.Principal) string {
 	switch p.Type {
 	case "USER":
@@ -153,7 +153,7 @@ var plainWords = map[string]string{
 	"vault": "secret", "credential": "API access", "keeper": "Keeper",
 }
 
-// inWords says a state, an outcome, a step, a rule or a kind of record plainly.
+// inWords returns the plain words for a state, an outcome, a step, a rule or a kind of record.
 func inWords(value any) string {
 	term := fmt.Sprint(value)
 	if plain, ok := plainWords[term]; ok {

@@ -22,7 +22,8 @@ func (c *Console) apps(r *request) (_ any, err error) {
 		Apps   []*signin.App
 		Switch *signin.Switch
 	}
-	if p.Apps, err = c.SignIn.Apps(r.Context(), r.actor); err == nil && r.actor.IsOperator() {
+	p.Apps, err = c.SignIn.Apps(r.Context(), r.actor)
+	if err == nil && r.actor.IsOperator() {
 		p.Switch = new(signin.Switch)
 		*p.Switch, err = c.SignIn.Switch(r.Context(), r.actor)
 	}
@@ -32,11 +33,11 @@ func (c *Console) apps(r *request) (_ any, err error) {
 
 type appForm struct {
 	signin.AppInput
-	// CLI is the command that waits for the secret, if one does.
+	// CLI is set if a `keyvalet app init` command is waiting for the new app's secret.
 	CLI *waitingCLI
 }
 
-// newApp takes the fields from a link, or from a form that was refused.
+// newApp shows the form for a new app, filled in from the link's query or from a form that was just refused.
 func (c *Console) newApp(r *request) (any, error) { return appForm{AppInput: r.appInput()}, nil }
 
 func (r *request) appInput() signin.AppInput {

@@ -15,7 +15,8 @@ type askPage struct {
 	Lifetimes []lifetime
 }
 
-// need is one capability of a request. Held is set if the caller has it under --ask, which a yes would lift.
+// need is one capability of a request. Held is set if the caller has the capability already,
+// but each of its calls awaits approval. Approving the request would then let those calls through without asking.
 type need struct {
 	*catalog.Capability
 	Credential string
@@ -32,7 +33,7 @@ func (c *Console) ask(r *request) (any, error) {
 	caller, err := c.Broker.Grants.Get(r.Context(), r.actor, v.Ask.GrantID)
 	p := askPage{grantRow: rowOf(v), Caller: rowOf(caller), Lifetimes: lifetimes}
 	for _, permit := range v.Permits {
-		if capability, err := c.Broker.Catalog.For(r.actor.ID).Get(r.Context(), permit.Capability); err == nil { // a deleted one allows nothing
+		if capability, err := c.Broker.Catalog.For(r.actor.ID).Get(r.Context(), permit.Capability); err == nil { // A deleted capability allows nothing, so it is not shown.
 			held := caller.Allows(permit.Capability, permit.Provider, permit.Credential) && caller.Holds(permit.Capability, permit.Credential)
 			p.Needs = append(p.Needs, need{capability, permit.Credential, held})
 		}
@@ -43,7 +44,7 @@ func (c *Console) ask(r *request) (any, error) {
 func (c *Console) allow(r *request) (notice, error) {
 	a := grant.Allowance{Once: r.field("once") != ""}
 	if !a.Once {
-		seconds, _ := strconv.ParseInt(r.field("seconds"), 10, 64) // zero is refused
+		seconds, _ := strconv.ParseInt(r.field("seconds"), 10, 64) // A malformed number becomes zero, which Allow refuses.
 		a.ExpiresInSeconds = &seconds
 	}
 	_, err := c.Approvals.Allow(r.Context(), r.actor, r.PathValue("id"), a)

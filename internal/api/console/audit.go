@@ -25,7 +25,7 @@ func (c *Console) audit(r *request) (any, error) {
 	var rows []auditRow
 	for _, line := range found.Lines {
 		if _, known := emails[line.Actor]; !known {
-			user, _ := c.People.Get(r.Context(), r.actor, line.Actor) // not every actor is a person
+			user, _ := c.People.Get(r.Context(), r.actor, line.Actor) // An actor that is not a person, such as an app, is not found.
 			emails[line.Actor] = user.Email
 		}
 		at, _ := time.Parse(audit.TimeFormat, line.Time)

@@ -12,7 +12,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
 )
 
-// cliPatience is how long the command waits.
+// cliPatience is how long `keyvalet app init` waits for the browser.
 const cliPatience = 5 * time.Minute
 
 var cliState = lazy.Regexp(`^[0-9a-fA-F]{16,128}$`)
@@ -51,7 +51,8 @@ func (cli waitingCLI) page() page {
 	return page{"newapp", newAppPage.title, func(_ *Console, r *request) (any, error) { return appForm{r.appInput(), &cli}, nil }}
 }
 
-// waiting returns the cookie's command if it is the one that the form showed: any site can open /cli-init in another tab.
+// waiting returns the command in the cookie, but only if it is the one that the form showed.
+// Any site can replace the cookie by opening /cli-init in another tab.
 func (c *Console) waiting(r *request) (cli waitingCLI, ok bool) {
 	cookie, err := r.Cookie(c.cliCookie("").Name)
 	if err != nil {

@@ -21,7 +21,7 @@ type consentPage struct {
 	Asked string
 	// Elsewhere is set when a page asked from another origin than the app claims.
 	Elsewhere bool
-	// Form is an answer that was refused, so that the limits in it are not lost.
+	// Form is the answer that was just refused. The page shows it again, so that the limits in it are not lost.
 	Form      url.Values
 	Lifetimes []lifetime
 }
@@ -30,7 +30,7 @@ type lifetime struct{ Seconds, Name string }
 
 var lifetimes = []lifetime{{"900", "15 minutes"}, {"3600", "1 hour"}, {"86400", "1 day"}, {"604800", "7 days"}, {"2592000", "30 days"}}
 
-// Ticked reports whether a model's box is.
+// Ticked reports whether a model's checkbox is ticked.
 func (p consentPage) Ticked(model string) bool {
 	return !p.Form.Has("model") || slices.Contains(p.Form["model"], model)
 }
@@ -55,7 +55,7 @@ func (c *Console) consent(r *request) (any, error) {
 	return p, err
 }
 
-// dollars reads a field for a budget. It is nil if the field is empty.
+// dollars reads a field for a budget. The result is nil if the field is empty.
 func (r *request) dollars(name string) (amount *money.Amount, err error) {
 	if text := r.field(name); text != "" {
 		amount = new(money.Amount)
@@ -66,7 +66,7 @@ func (r *request) dollars(name string) (amount *money.Amount, err error) {
 	return amount, nil
 }
 
-// whole reads a field that counts something. It is nil if the field is empty.
+// whole reads a field that contains a whole number. The result is nil if the field is empty.
 func (r *request) whole(name, what string) (n *int64, err error) {
 	if text := r.field(name); text != "" {
 		n = new(int64)
@@ -79,7 +79,7 @@ func (r *request) whole(name, what string) (n *int64, err error) {
 
 func (c *Console) approve(r *request) (notice, error) {
 	a := consent.Approval{Credential: r.field("credential"), Models: slices.Concat(r.PostForm["model"], r.list("models"))}
-	if len(a.Models) == 0 && !r.PostForm.Has("models") { // none would mean all
+	if len(a.Models) == 0 && !r.PostForm.Has("models") { // An empty list would allow every model that the app asked for.
 		return notice{}, fault.Invalid("no model is ticked").Try("tick at least one, or deny the request")
 	}
 	budget, budgetErr := r.dollars("budget")

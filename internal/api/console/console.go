@@ -37,7 +37,7 @@ type Console struct {
 	Methods []login.Method
 }
 
-// request is one from someone who is logged in.
+// request is an HTTP request, with the person who sent it.
 type request struct {
 	*http.Request
 	actor identity.Actor
@@ -51,7 +51,7 @@ type page struct {
 	load            func(*Console, *request) (any, error)
 }
 
-// notice tells how a form fared. Secret is shown this once.
+// notice tells the reader the result of a form. Its Secret is shown only this once.
 type notice struct {
 	Text, Hint, Secret string
 	Failed             bool
@@ -149,7 +149,7 @@ func (c *Console) Home(w http.ResponseWriter, r *http.Request) {
 	c.get(overviewPage)(w, r)
 }
 
-// reading sends a browser that is not logged in to do so.
+// reading serves a page that needs a log-in. It redirects a browser without one to the log-in page.
 func (c *Console) reading(serve func(http.ResponseWriter, *request)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		actor, err := c.reader(r)

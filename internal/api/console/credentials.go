@@ -35,7 +35,7 @@ func (c *Console) provider(r *request) (any, error) {
 
 func (r *request) field(name string) string { return strings.TrimSpace(r.PostFormValue(name)) }
 
-// list reads a field of comma-separated items. It is never nil.
+// list reads a field of comma-separated items. The result is never nil.
 func (r *request) list(name string) []string {
 	items := []string{}
 	for item := range strings.SplitSeq(r.field(name), ",") {
@@ -58,7 +58,7 @@ func (c *Console) addCredential(r *request) (notice, error) {
 	}
 	_, err := c.Broker.Vault.Create(r.Context(), r.actor, in)
 	if err == nil {
-		clear(r.PostForm) // the form starts afresh
+		clear(r.PostForm) // The page shows an empty form again.
 	}
 	return done("Stored %s. Its secret is sealed, and no page shows it again.", in.ID), err
 }

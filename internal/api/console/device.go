@@ -14,7 +14,9 @@ import (
 
 // devicePage asks for a code, then for an answer, and then says how to go on.
 type devicePage struct {
-	Code       string
+	Code string
+	// FormKey goes into the page's forms as a hidden field.
+	FormKey    string
 	Budget     money.Amount
 	DailyCalls int64
 	Asked      *signin.Asked
@@ -56,6 +58,7 @@ func (r *request) budget() (b signin.Budget, err error) {
 
 func (c *Console) device(r *request) (any, notice, error) {
 	p := &devicePage{Code: fault.Clip(r.field("userCode"), 40), Budget: signin.DefaultBudget, DailyCalls: signin.DefaultDailyCalls}
+	p.FormKey = c.SignIn.FormKey(r.address())
 	if r.Method != http.MethodPost {
 		return p, notice{}, nil
 	}
@@ -73,17 +76,28 @@ func (c *Console) answerCode(r *request, p *devicePage) error {
 		p.Declined = err == nil
 		return err
 	}
-	if !r.PostForm.Has("apiKey") && !r.PostForm.Has("budgetUsd") && !r.PostForm.Has("dailyCalls") {
-		return nil
+	if r.PostForm.Has("apiKey") || r.PostForm.Has("budgetUsd") || r.PostForm.Has("dailyCalls") {
+		err = c.consentToSignIn(r, p)
 	}
-	budget, err := r.budget()
-	p.Budget, p.DailyCalls = *cmp.Or(budget.Amount, &p.Budget), *cmp.Or(budget.DailyCalls, &p.DailyCalls)
-	if asked.Elsewhere && r.field("confirm") != p.Code {
-		return fault.New(fault.Conflict, "nothing was given yet").Try("read the warning, then answer again")
-	} else if err != nil {
+	if p.Asked == nil || p.Consented != nil || asked.Provider.Pasted {
 		return err
 	}
-	consented, err := c.SignIn.Consent(r.Context(), signin.Answer{Code: p.Code, Address: r.address(), APIKey: r.field("apiKey"), Budget: budget})
+	// The answer is the page that names the app, so this client may consent next.
+	noteErr := c.SignIn.NoteShown(r.Context(), p.Code, r.address())
+	return cmp.Or(err, noteErr)
+}
+
+func (c *Console) consentToSignIn(r *request, p *devicePage) error {
+	budget, err := r.budget()
+	p.Budget, p.DailyCalls = *cmp.Or(budget.Amount, &p.Budget), *cmp.Or(budget.DailyCalls, &p.DailyCalls)
+	if p.Asked.Elsewhere && r.field("confirm") != p.Code {
+		return fault.New(fault.Conflict, "nothing was given yet").Try("read the warning, then answer again")
+	}
+	if err != nil {
+		return err
+	}
+	answer := signin.Answer{Code: p.Code, Address: r.address(), APIKey: r.field("apiKey"), FormKey: r.field("formKey"), Budget: budget}
+	consented, err := c.SignIn.Consent(r.Context(), answer)
 	if err == nil {
 		p.Consented = &consented
 	} else if fault.Is(err, fault.NotFound) {

@@ -16,7 +16,7 @@ type challenge struct {
 	Texts bool
 }
 
-// proof drops the challenge if the person asks for another kind.
+// proof reads the answer to a challenge. If the person asks for another kind of second factor, it drops the old challenge.
 func (r *request) proof() lease.Proof {
 	if method := r.field("method"); method != "" {
 		return lease.Proof{Method: method}

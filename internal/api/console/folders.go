@@ -17,7 +17,7 @@ func (c *Console) saveFolder(r *request) (notice, error) {
 
 func (c *Console) permit(r *request) (_ notice, err error) {
 	given := policy.Permission{Principal: policy.Principal{Type: r.field("type"), Value: r.field("value")}, Level: r.field("level")}
-	if given.Level != "" { // one that is removed may name someone who is gone
+	if given.Level != "" { // A permission that is being removed is not looked up, since it may name someone who no longer exists.
 		if given.Principal, err = c.principal(r); err != nil {
 			return notice{}, err
 		}

@@ -15,7 +15,7 @@ type grantRow struct {
 	Providers, Scopes []string
 	Budget            money.Amount
 	Capped            bool
-	// Percent is how much of the budget is spent or held.
+	// Percent is how much of the budget is spent or reserved.
 	Percent int
 }
 
@@ -27,7 +27,8 @@ func rowOf(v grant.View) grantRow {
 			row.Providers = append(row.Providers, p.Provider)
 		}
 	}
-	if row.Budget, row.Capped = v.Limits.Cap(); row.Budget > 0 {
+	row.Budget, row.Capped = v.Limits.Cap()
+	if row.Budget > 0 {
 		row.Percent = int(min(100, 100*float64(v.Spent+v.Held)/float64(row.Budget)))
 	}
 	return row

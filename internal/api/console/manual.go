@@ -28,7 +28,7 @@ type chapter struct {
 	Body template.HTML
 }
 
-// chapters are drawn on first use.
+// chapters are rendered from Markdown on first use.
 var chapters = sync.OnceValues(func() (all []chapter, err error) {
 	names, _ := fs.Glob(keyvalet.Manual, "docs/*.md")
 	for _, name := range append([]string{"README.md"}, names...) {
@@ -47,7 +47,7 @@ func readChapter(name string) (chapter, error) {
 		return chapter{}, err
 	}
 	markdown := goldmark.New(goldmark.WithParserOptions(parser.WithAutoHeadingID()),
-		goldmark.WithExtensions(extension.NewTable(extension.WithTableCellAlignMethod(extension.TableCellAlignAttribute)))) // the policy allows no inline style
+		goldmark.WithExtensions(extension.NewTable(extension.WithTableCellAlignMethod(extension.TableCellAlignAttribute)))) // The content security policy allows no inline style.
 	doc := markdown.Parser().Parse(text.NewReader(source))
 	_ = ast.Walk(doc, func(n ast.Node, _ bool) (ast.WalkStatus, error) {
 		switch n := n.(type) {

@@ -8,7 +8,7 @@ import (
 )
 
 type mePage struct {
-	// Looked is set once the browser has sent its manage keys. They are no cookie, because other ports would get that.
+	// Looked is set once the browser has sent its manage keys. They are not kept in a cookie, because the host's other ports would get it too.
 	Looked bool
 	Rows   []mineRow
 }
@@ -31,7 +31,7 @@ func (c *Console) me(r *request) (any, notice, error) {
 	return p, n, cmp.Or(changeErr, err)
 }
 
-// changeMine acts on the first manage key, which is the form's own.
+// changeMine revokes a sign-in or changes its budget. Of the manage keys that the browser sends, the first names that sign-in.
 func (c *Console) changeMine(r *request) (notice, error) {
 	switch r.field("do") {
 	case "revoke":

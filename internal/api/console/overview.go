@@ -50,7 +50,7 @@ func (c *Console) overview(r *request) (any, error) {
 		return nil, err
 	}
 	o.Pending, _ = splitGrants(live)
-	if r.actor.RequireOwner() == nil { // the directory may be down, which must not hide the rest
+	if r.actor.RequireOwner() == nil { // Listing requests fails while the directory is down, and that must not hide the rest of the page.
 		var err error
 		o.Requests, err = c.Access.List(r.Context(), r.actor, "waiting")
 		o.Unlisted = err != nil
@@ -109,7 +109,7 @@ type bar struct {
 	Label  string
 }
 
-// newChart scales values to a round number of units, whose half is round too.
+// newChart scales the bars so that the top of the chart and its middle line are both round numbers.
 func newChart(title string, first time.Time, values []int64, unit int64, format func(int64) string) chart {
 	day := func(i int) string { return first.AddDate(0, 0, i).Format("2 Jan") }
 	half := slices.Max(values) / 2

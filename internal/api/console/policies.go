@@ -36,7 +36,7 @@ func (c *Console) savePolicy(r *request) (notice, error) {
 	return done("Saved version %d of %s.", p.Version, p.Name), nil
 }
 
-// editRules leaves a new policy, whose form has no rules, with the defaults.
+// editRules copies the form's values into a policy's rules. The form for a new policy has none, so that policy keeps the defaults.
 func (r *request) editRules(rules *policy.Rules) (err error) {
 	ticked := func(name string) []string { return append([]string{}, r.PostForm[name]...) }
 	switch a, l := rules.Access, rules.Lease; {

@@ -57,7 +57,7 @@ func (r *request) recordInput() lease.RecordInput {
 	}
 }
 
-// sourceInput takes from old what the form has no field for.
+// sourceInput reads a record's source from the form. Whatever the form has no field for is taken from the old source.
 func (r *request) sourceInput(old lease.Source) (*lease.SourceInput, error) {
 	budget, err := r.dollars("budgetUsd")
 	old.Limits.MaxBudgetCents = (*money.Cents)(budget)
@@ -99,7 +99,7 @@ func (c *Console) deleteRecord(r *request) (notice, error) {
 	return notice{leadsTo: accessPath}, c.Access.DeleteRecord(r.Context(), r.actor, r.PathValue("id"))
 }
 
-// moment reads a field for a date and time, in UTC. It is zero if the field is empty.
+// moment reads a field for a date and time, in UTC. The result is zero if the field is empty.
 func (r *request) moment(name string) (time.Time, error) {
 	t, err := time.Parse("2006-01-02T15:04", r.field(name))
 	if err != nil && r.field(name) != "" {
@@ -132,7 +132,7 @@ func (c *Console) probe(r *request) (notice, error) {
 	return notice{Text: "If " + r.field("user") + " asked now", Hint: "No request was made. The probe is in the audit log.", Decision: d}, err
 }
 
-// count reads a number that must be given.
+// count reads a whole number from a field that must not be empty.
 func (r *request) count(name string) (int, error) {
 	n, err := r.whole(name, name)
 	if n == nil {

@@ -42,12 +42,12 @@ var appsSection, manualSection = link{"Apps", "/apps"}, link{"Manual", "/docs"}
 type frame struct {
 	Title, Who string
 	Sections   []link
-	// Section is the current one's path. Address is set after a form, to the page's own.
+	// Section is the path of the current section. After a form was sent, Address is the address that the browser should show.
 	Section, Address string
-	// Tabs are the section's own pages, and Tab the current one's path.
+	// Tabs are the section's own pages, and Tab is the path of the current page.
 	Tabs []link
 	Tab  string
-	// Inbox is set for someone who has one.
+	// Inbox is set if the reader has an inbox, which a builder has not.
 	Inbox  bool
 	Unread int
 	Notice notice
@@ -82,13 +82,15 @@ func (c *Console) frameFor(r *request, title string) frame {
 			f.Section = s.Path
 		}
 	}
-	if f.Inbox = r.actor.RequireOwner() == nil; f.Inbox {
-		f.Unread, _ = c.Notify.Unread(r.Context(), r.actor.ID) // a page is of use without the count
+	f.Inbox = r.actor.RequireOwner() == nil
+	if f.Inbox {
+		f.Unread, _ = c.Notify.Unread(r.Context(), r.actor.ID) // If the count cannot be read, the page is still useful without it.
 	}
 	if strings.HasPrefix(r.URL.Path, inboxPath) {
 		f.Section = inboxPath
 	}
-	if f.Tabs, f.Tab = accessTabs(r); f.Tabs != nil {
+	f.Tabs, f.Tab = accessTabs(r)
+	if f.Tabs != nil {
 		f.Section = accessPath
 	}
 	if r.Method == http.MethodPost {
@@ -97,7 +99,7 @@ func (c *Console) frameFor(r *request, title string) frame {
 	return f
 }
 
-// templates are parsed on first use, which keeps them out of every command's start.
+// templates are parsed on first use, so that parsing them does not slow down the start of every command.
 var templates = sync.OnceValue(func() map[string]*template.Template {
 	layout := template.Must(template.New("layout.html").Funcs(template.FuncMap{
 		"join": func(items []string) string { return strings.Join(items, ", ") }, "number": number, "dollars": dollars, "relative": relative, "sentence": sentence,

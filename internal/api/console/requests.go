@@ -20,7 +20,7 @@ func (c *Console) requests(r *request) (any, error) {
 func (c *Console) lease(r *request) (any, error) {
 	v, err := c.Access.Get(r.Context(), r.actor, r.PathValue("id"))
 	trace, traceErr := c.Access.Trace(r.Context(), r.actor, r.PathValue("id"))
-	record, hidden := c.Access.Record(r.Context(), r.actor, v.RecordID) // an approver need not see the record
+	record, hidden := c.Access.Record(r.Context(), r.actor, v.RecordID) // Someone may approve a request without being allowed to see its record.
 	mine := v.RequesterID == r.actor.ID
 	return map[string]any{
 		"Request": v, "Trace": trace, "Path": "/requests/" + v.ID, "Mine": mine, "SeesRecord": hidden == nil,
@@ -62,7 +62,7 @@ func (c *Console) renew(r *request) (notice, error) {
 	return done("Renewed."), err
 }
 
-// claim answers a script, which keeps the token in this origin's storage.
+// claim returns the issuance token to the page's script, which keeps it in this origin's storage.
 func (c *Console) claim(w http.ResponseWriter, r *request) {
 	token, err := c.Access.Claim(r.Context(), r.actor, r.PathValue("id"))
 	if err != nil {
@@ -96,7 +96,7 @@ func (c *Console) replay(r *request) (notice, error) {
 			n.Points = append(n.Points, fmt.Sprintf("The %s step was “%s” and would be “%s”: %s", was.Stage, inWords(was.Outcome), inWords(now.Outcome), now.Reason))
 		}
 	}
-	if n.Points == nil { // only a rule on the way may differ
+	if n.Points == nil { // Nothing else differs, but the answer of a single rule still may.
 		n.Points = replay.Differences
 	}
 	if !replay.Matches {

@@ -50,7 +50,7 @@ func (c *Console) session(r *http.Request) string {
 	return ""
 }
 
-// reader returns who asks for a page.
+// reader authenticates a request for a page.
 func (c *Console) reader(r *http.Request) (identity.Actor, error) {
 	if r.Header.Get("Authorization") != "" {
 		return c.Bearer(r)
@@ -58,7 +58,7 @@ func (c *Console) reader(r *http.Request) (identity.Actor, error) {
 	return c.People.Authenticate(r.Context(), people.Session, c.session(r))
 }
 
-// writer returns who posts a form. Other ports of the host get the cookie too, so it takes the pair secret as well.
+// writer authenticates a form. Browsers send the cookie to the host's other ports too, so the form must also carry the pair secret.
 func (c *Console) writer(w http.ResponseWriter, r *http.Request) (identity.Actor, error) {
 	if err := readForm(w, r); err != nil {
 		return identity.Actor{}, err
@@ -81,7 +81,7 @@ func readForm(w http.ResponseWriter, r *http.Request) error {
 	return nil
 }
 
-// localPath returns next if no browser can read it as another site's address, and else the console's.
+// localPath returns next if no browser can read it as another site's address, and otherwise the console's home page.
 func localPath(next string) string {
 	if !wire.IsLocalPath(next) {
 		return "/console"
@@ -89,7 +89,7 @@ func localPath(next string) string {
 	return next
 }
 
-// StartSession logs in someone who has just proved who they are. Its answer is the only one that holds the pair secret.
+// StartSession logs in someone who has just proved who they are. Its answer is the only one that contains the pair secret.
 func (c *Console) StartSession(w http.ResponseWriter, r *http.Request, userID, next string) {
 	session, err := c.People.BeginSession(r.Context(), userID)
 	if err != nil {
@@ -113,7 +113,8 @@ func (c *Console) redeemLink(w http.ResponseWriter, r *http.Request) {
 	}
 	secret := r.PostFormValue("secret")
 	actor, err := c.People.Authenticate(r.Context(), people.Link, secret)
-	// Any page can send a browser to a link of its author's, who would then get the keys that were added.
+	// Any site could send the browser to an attacker's own log-in link, and keys that were then added would be the attacker's.
+	// So the person first confirms whose account it is.
 	if err == nil && !actor.IsOperator() && r.PostFormValue("as") != actor.Email {
 		render(w, http.StatusOK, "confirm", frame{Title: "Log in", Data: map[string]string{"Email": actor.Email, "Secret": secret, "Next": r.PostFormValue("next")}})
 		return

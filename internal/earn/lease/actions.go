@@ -44,7 +44,7 @@ func (a Ask) minutes(otherwise int) (int, error) {
 // Answer is what someone says beside approving, denying or revoking.
 type Answer struct {
 	Reason string `json:"reason,omitempty"`
-	// FirstOnly marks an answer to a card, which showed the first request and no renewal.
+	// FirstOnly marks an answer from a card in Teams. The card showed the first request, so it must not answer a renewal.
 	FirstOnly bool `json:"-"`
 }
 
@@ -61,11 +61,18 @@ func (s *Service) pace(actor identity.Actor) error {
 
 // Request asks for a record. One that policy denies is stored too, with its trace.
 func (s *Service) Request(ctx context.Context, actor identity.Actor, in Ask) (View, error) {
-	minutes, err := in.minutes(defaultMinutes)
-	who, whoErr := s.acting(ctx, actor)
-	switch err = cmp.Or(whoErr, err, s.pace(actor)); {
-	case err != nil:
+	who, err := s.acting(ctx, actor)
+	if err != nil {
 		return View{}, err
+	}
+	minutes, err := in.minutes(defaultMinutes)
+	if err != nil {
+		return View{}, err
+	}
+	if err := s.pace(actor); err != nil {
+		return View{}, err
+	}
+	switch {
 	case actor.IsOperator():
 		return View{}, fault.Policy("a request is a person's, and the operator is none").Try("use a personal token: keyvalet user token EMAIL")
 	case strings.TrimSpace(in.Justification) == "":
@@ -98,16 +105,20 @@ func (s *Service) Request(ctx context.Context, actor identity.Actor, in Ask) (Vi
 		case policy.AutoApprove:
 			err = s.approve(tx, q, d)
 		case policy.NeedsTriage:
-			err = cmp.Or(q.move(policy.Triage), s.askApprovers(tx, c, q, d))
+			err = s.askApprovers(tx, c, q, d, policy.Triage)
 		default:
-			err = cmp.Or(q.move(policy.Request), s.askApprovers(tx, c, q, d))
+			err = s.askApprovers(tx, c, q, d, policy.Request)
 		}
-		return cmp.Or(err, s.save(tx, e, q))
+		if err != nil {
+			return err
+		}
+		return s.save(tx, e, q)
 	})
 	return s.after(ctx, actor, q.ID, err)
 }
 
-// after tries at once to fulfil a lease that needs Keeper, and returns the request as it then stands.
+// after finishes an action whose result is err. If that succeeded, it does at once what Keeper must do for the lease,
+// and returns the request as it then stands.
 func (s *Service) after(ctx context.Context, actor identity.Actor, id string, err error) (View, error) {
 	if err != nil {
 		return View{}, err
@@ -116,7 +127,11 @@ func (s *Service) after(ctx context.Context, actor identity.Actor, id string, er
 	return s.Get(ctx, actor, id)
 }
 
-func (s *Service) askApprovers(tx *audit.Tx, c cast, q *request, d *Decision) error {
+// askApprovers applies the action that makes a request await approval, and tells those who may answer it.
+func (s *Service) askApprovers(tx *audit.Tx, c cast, q *request, d *Decision, action policy.Action) error {
+	if err := q.move(action); err != nil {
+		return err
+	}
 	r, err := need(tx.Context(), tx, s.records, "record", q.RecordID)
 	if err != nil {
 		return err
@@ -126,7 +141,8 @@ func (s *Service) askApprovers(tx *audit.Tx, c cast, q *request, d *Decision) er
 		Text: fmt.Sprintf("For %d minutes: %s", d.Inputs.Minutes, cmp.Or(q.RenewalJustification, q.Justification)),
 	}
 	if q.Status == policy.RenewalPending {
-		m.Decide, m.Title = "", m.Title+" for longer" // a button on the first card must not approve this
+		// A card's buttons carry only the request's id, so they could not be told from those on the first request's card.
+		m.Decide, m.Title = "", m.Title+" for longer"
 	}
 	short := d.Inputs.Short()
 	for _, who := range append([]someone{operator}, c.everyone...) {
@@ -137,10 +153,14 @@ func (s *Service) askApprovers(tx *audit.Tx, c cast, q *request, d *Decision) er
 	return s.Approvals.Announce(tx, approval.Notice{Message: m})
 }
 
-// act runs an action on a request that the actor may see. A refusal that do returns is on record, with the decision that led to it.
+// act runs an action on a request that the actor may see. If do returns a refusal, the transaction still commits,
+// so that the refusal is on record with the decision that led to it. If do returns an error, nothing is stored.
 func (s *Service) act(ctx context.Context, actor identity.Actor, event, id string, do func(*audit.Tx, cast, *request) (refusal, err error)) error {
 	who, err := s.acting(ctx, actor)
-	if err = cmp.Or(err, s.pace(actor)); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := s.pace(actor); err != nil {
 		return err
 	}
 	q, err := s.load(ctx, s.DB, who, id)
@@ -173,10 +193,11 @@ func (s *Service) act(ctx context.Context, actor identity.Actor, event, id strin
 	return cmp.Or(err, refusal)
 }
 
-// Approve adds the actor's yes. The last one that policy needs starts or extends the lease.
+// Approve adds the actor's approval. The last approval that the policy needs starts or extends the lease.
 func (s *Service) Approve(ctx context.Context, actor identity.Actor, id string, a Answer) (View, error) {
 	return s.answer(ctx, actor, id, policy.Approve, a, func(tx *audit.Tx, q *request, d *Decision) error {
-		if q.Approvers = append(q.Approvers, actor.ID); d.Outcome == policy.Route {
+		q.Approvers = append(q.Approvers, actor.ID)
+		if d.Outcome == policy.Route {
 			q.Reason = d.Reason
 			return nil
 		}
@@ -192,10 +213,14 @@ func (s *Service) Deny(ctx context.Context, actor identity.Actor, id string, a A
 			return s.end(tx, q, policy.Deny, a.by(actor, "denied"))
 		}
 		q.Reason, q.RenewalMinutes, q.RenewalJustification = a.by(actor, "denied the renewal"), 0, ""
-		return cmp.Or(q.move(policy.Deny), s.tell(tx, q, "renewal.denied", "was not renewed"))
+		if err := q.move(policy.Deny); err != nil {
+			return err
+		}
+		return s.tell(tx, q, "renewal.denied", "was not renewed")
 	})
 }
 
+// by words an answer for the request's Reason.
 func (a Answer) by(actor identity.Actor, did string) string {
 	return strings.TrimSuffix(cmp.Or(actor.Email, actor.ID)+" "+did+": "+grant.Redact(a.Reason), ": ")
 }
@@ -241,8 +266,11 @@ func (s *Service) Renew(ctx context.Context, actor identity.Actor, id string, in
 		}
 		*q = asked
 		q.Reason, q.ApprovalsRequired, q.RemindAt = d.Reason, d.Inputs.Required(), time.Time{}
-		if err := q.move(policy.Renew); err != nil || d.Outcome != policy.AutoApprove {
-			return nil, cmp.Or(err, s.askApprovers(tx, c, q, d))
+		if d.Outcome != policy.AutoApprove {
+			return nil, s.askApprovers(tx, c, q, d, policy.Renew)
+		}
+		if err := q.move(policy.Renew); err != nil {
+			return nil, err
 		}
 		return nil, s.approve(tx, q, d)
 	}))
@@ -257,7 +285,7 @@ func (s *Service) Release(ctx context.Context, actor identity.Actor, id string, 
 	if err != nil {
 		return View{}, err
 	}
-	// It asks the directory nothing about the requester, so an outage there cannot keep a lease alive.
+	// Unlike act, this asks the directory nothing about the requester, so an outage there cannot keep a lease alive.
 	return s.after(ctx, actor, id, s.Log.Change(ctx, actor, "request.release", func(tx *audit.Tx, e *audit.Entry) error {
 		q, err := s.load(ctx, tx, who, id)
 		if err != nil {
@@ -275,6 +303,9 @@ func (s *Service) Release(ctx context.Context, actor identity.Actor, id string, 
 		case who.ID != q.RequesterID:
 			e.Event, did = "request.revoke", "revoked it"
 		}
-		return cmp.Or(s.end(tx, q, policy.Release, a.by(actor, did)), s.save(tx, e, q))
+		if err := s.end(tx, q, policy.Release, a.by(actor, did)); err != nil {
+			return err
+		}
+		return s.save(tx, e, q)
 	}))
 }

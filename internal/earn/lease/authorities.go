@@ -26,7 +26,7 @@ type AuthorityInput struct {
 	Supersedes string           `json:"supersedes,omitempty"`
 }
 
-// authorityRow is never changed. One without a Kind only ends another.
+// authorityRow is one entry in a record's history of authorities, and is never changed. A row without a Kind only ends an earlier row.
 type authorityRow struct {
 	ID       string `json:"id"`
 	RecordID string `json:"recordId"`
@@ -42,7 +42,7 @@ type Authority struct {
 	SupersededByID string    `json:"supersededById,omitempty"`
 }
 
-// Valid reports whether it counts now.
+// Valid reports whether the authority counts now.
 func (a Authority) Valid() bool {
 	now := time.Now()
 	return a.RevokedAt.IsZero() && !now.Before(a.ValidFrom) && (a.ValidTo.IsZero() || now.Before(a.ValidTo))
@@ -58,7 +58,8 @@ func (s *Service) history(ctx context.Context, q store.Querier, recordID string)
 	for _, row := range rows {
 		a := Authority{authorityRow: *row}
 		if end := endedBy[row.ID]; end != nil {
-			if a.RevokedAt = end.CreatedAt; end.Kind != "" {
+			a.RevokedAt = end.CreatedAt
+			if end.Kind != "" {
 				a.SupersededByID = end.ID
 			}
 		}
@@ -80,7 +81,13 @@ func (s *Service) Authorities(ctx context.Context, actor identity.Actor, recordI
 
 // AddAuthority gives people a say over a record.
 func (s *Service) AddAuthority(ctx context.Context, actor identity.Actor, recordID string, in AuthorityInput) (Authority, error) {
-	if err := cmp.Or(actor.RequireAdmin(), oneOf("kind", &in.Kind, policy.AuthorityKinds), checkPrincipal(&in.Principal)); err != nil {
+	if err := actor.RequireAdmin(); err != nil {
+		return Authority{}, err
+	}
+	if err := oneOf("kind", &in.Kind, policy.AuthorityKinds); err != nil {
+		return Authority{}, err
+	}
+	if err := checkPrincipal(&in.Principal); err != nil {
 		return Authority{}, err
 	}
 	if !in.ValidTo.IsZero() && !in.ValidTo.After(in.ValidFrom) {
@@ -89,7 +96,7 @@ func (s *Service) AddAuthority(ctx context.Context, actor identity.Actor, record
 	return s.appendAuthority(ctx, actor, "authority.add", recordID, in)
 }
 
-// RevokeAuthority ends one.
+// RevokeAuthority ends an authority.
 func (s *Service) RevokeAuthority(ctx context.Context, actor identity.Actor, recordID, id string) error {
 	if err := actor.RequireAdmin(); err != nil {
 		return err

@@ -32,14 +32,15 @@ type Decision struct {
 	CreatedAt     time.Time     `json:"createdAt"`
 }
 
-// cast is the people of one decision.
+// cast lists the people who matter to one decision. It is read before the transaction, because that may ask the directory.
 type cast struct {
 	actor, requester someone
 	everyone         []someone
 }
 
 func (s *Service) castOf(ctx context.Context, actor someone, requesterID string) (c cast, err error) {
-	if c.actor, c.requester = actor, actor; requesterID != actor.ID {
+	c.actor, c.requester = actor, actor
+	if requesterID != actor.ID {
 		if c.requester, err = s.person(ctx, requesterID); err != nil {
 			return c, err
 		}
@@ -70,12 +71,22 @@ func (s *Service) evaluate(ctx context.Context, db store.Querier, c cast, q *req
 		Sensitivity: r.Sensitivity, Level: folder.levelOf(c.requester),
 		Minutes: cmp.Or(q.RenewalMinutes, q.DurationMinutes), LeasedMinutes: q.LeasedMinutes, Renewals: q.Renewals, Rules: rules,
 	}
+	lender, lent := lenderOf(r)
+	if lent {
+		in.Unconfirmed = !rules.Visibility.Admits(lender.levelOf(folder, c.requester))
+	}
 	for _, a := range history {
 		if a.Valid() {
-			in.Authorities = append(in.Authorities, policy.Authority{Kind: a.Kind, Principal: a.Principal, Holders: holders(a.Principal, c.everyone)})
+			authority := policy.Authority{Kind: a.Kind, Principal: a.Principal}
+			if lent {
+				authority.Excluded = lender.excluded(a, c)
+			}
+			authority.Holders = holders(authority, c.everyone)
+			in.Authorities = append(in.Authorities, authority)
 		}
 	}
-	for _, who := range append([]someone{operator}, c.everyone...) { // a yes lapses with the authority behind it
+	// An earlier approval counts only while the person who gave it still has the authority.
+	for _, who := range append([]someone{operator}, c.everyone...) {
 		if slices.Contains(q.Approvers, who.ID) && (in.Qualifies(who.Person) || triages(who, r)) {
 			in.Approvers = append(in.Approvers, who.ID)
 		}
@@ -92,9 +103,10 @@ func (s *Service) evaluate(ctx context.Context, db store.Querier, c cast, q *req
 	return s.decision(in, version), nil
 }
 
-func holders(p policy.Principal, everyone []someone) (ids []string) {
+// holders returns the ids of the people who have an authority, but no more of them than any policy could require.
+func holders(a policy.Authority, everyone []someone) (ids []string) {
 	for _, who := range everyone {
-		if len(ids) <= policy.MaxApprovals && p.Names(who.Person) {
+		if len(ids) <= policy.MaxApprovals && a.Names(who.Person) {
 			ids = append(ids, who.ID)
 		}
 	}
@@ -102,7 +114,7 @@ func holders(p policy.Principal, everyone []someone) (ids []string) {
 }
 
 func (s *Service) decision(in policy.Inputs, policyVersion string) *Decision {
-	canonical, _ := json.Marshal(in) // plain data, whose maps it sorts
+	canonical, _ := json.Marshal(in) // Plain data cannot fail to encode, and map keys come out sorted.
 	sum := sha256.Sum256(canonical)
 	return &Decision{
 		Stage: in.Action, Result: policy.Evaluate(&in), Inputs: in, CreatedAt: time.Now().UTC(),
@@ -151,7 +163,7 @@ type Replay struct {
 	Decisions    []Replayed `json:"decisions"`
 }
 
-// Replayed is one decision, made three times.
+// Replayed is one decision as it was stored, as this release makes it from the stored inputs, and as today's policies make it.
 type Replayed struct {
 	Original *Decision `json:"original"`
 	Replayed *Decision `json:"replayed"`
@@ -177,7 +189,8 @@ func (s *Service) Replay(ctx context.Context, actor identity.Actor, id string) (
 		rules, version, err := s.rulesFor(ctx, r)
 		for _, d := range stored {
 			today := d.Inputs
-			if today.Rules = rules; err == nil {
+			today.Rules = rules
+			if err == nil {
 				again := Replayed{d, s.decision(d.Inputs, d.PolicyVersion), s.decision(today, version)}
 				same, sameToday := out.compare(d, again.Replayed, "from its stored inputs"), out.compare(d, again.Today, "under today's policies")
 				out.Matches = out.Matches && same && d.InputsHash == again.Replayed.InputsHash
@@ -205,7 +218,7 @@ type ProbeInput struct {
 	DurationMinutes int    `json:"durationMinutes,omitempty"`
 }
 
-// Probe answers that for an admin. It makes no request, and is on record.
+// Probe tells an admin how a request would be decided. It makes no request, but the audit log records the question.
 func (s *Service) Probe(ctx context.Context, actor identity.Actor, in ProbeInput) (d *Decision, _ error) {
 	if err := actor.RequireAdmin(); err != nil {
 		return nil, err
@@ -215,9 +228,10 @@ func (s *Service) Probe(ctx context.Context, actor identity.Actor, in ProbeInput
 		return nil, err
 	}
 	c, err := s.castOf(ctx, someone{}, u.ID)
-	if c.actor = c.requester; err != nil {
+	if err != nil {
 		return nil, err
 	}
+	c.actor = c.requester
 	err = s.Log.Change(ctx, actor, "access.probe", func(tx *audit.Tx, e *audit.Entry) (err error) {
 		q := &request{Request: Request{RecordID: in.RecordID, RequesterID: u.ID, DurationMinutes: cmp.Or(max(in.DurationMinutes, 0), defaultMinutes)}}
 		if d, err = s.evaluate(ctx, tx, c, q, policy.Request); err == nil {

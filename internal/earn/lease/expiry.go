@@ -64,10 +64,7 @@ func (s *Service) endWithGrant(tx *audit.Tx, g *grant.Grant) error {
 	if q == nil || q.GrantID != g.ID || !q.current().Status.Open() {
 		return nil
 	}
-	if err := s.end(tx, q, policy.Release, reasonGrantRevoked); err != nil {
-		return err
-	}
-	return s.requests.Put(tx.Tx, q.ID, q)
+	return s.release(tx, q, reasonGrantRevoked)
 }
 
 // grantRevoked reports whether a running lease has lost its grant. That happens if the grant was revoked

@@ -36,10 +36,10 @@ const (
 	phoneDigitsSeen = 3
 )
 
-// factors is what is sealed for one person, who has at most one open challenge.
+// factors is what is stored about one person's second factors. A person has at most one open challenge.
 type factors struct {
 	Phone string
-	// Trusted lists the passkeys that they added themselves and that count all the same.
+	// Trusted lists the passkeys that the person added themselves and that have since been trusted as a second factor.
 	Trusted  []string
 	Failures int
 	Open     *openChallenge
@@ -107,7 +107,10 @@ func (s *Service) editFactors(ctx context.Context, actor identity.Actor, event, 
 			return err
 		}
 		f, e.Detail = cmp.Or(f, &factors{}), map[string]any{"userId": userID}
-		return cmp.Or(edit(tx, f), s.factors.Put(tx.Tx, userID, f))
+		if err := edit(tx, f); err != nil {
+			return err
+		}
+		return s.factors.Put(tx.Tx, userID, f)
 	})
 }
 
@@ -121,7 +124,8 @@ func (s *Service) challenge(ctx context.Context, actor identity.Actor, purpose, 
 	}
 	var passkeys [][]byte
 	for _, p := range has.Passkeys {
-		if id, _ := base64.RawURLEncoding.DecodeString(p.ID); p.Counts {
+		if p.Counts {
+			id, _ := base64.RawURLEncoding.DecodeString(p.ID) // Factors has just encoded it.
 			passkeys = append(passkeys, id)
 		}
 	}
@@ -134,7 +138,7 @@ func (s *Service) challenge(ctx context.Context, actor identity.Actor, purpose, 
 		c.Method = ByPasskey
 		c.Options, open.Session, err = s.Passkeys.BeginProof(ctx, actor.ID, passkeys)
 	case has.Phone != "" && s.SMS != nil && (method == "" || method == BySMS):
-		n, _ := rand.Int(rand.Reader, big.NewInt(1e6)) // the system's source does not fail
+		n, _ := rand.Int(rand.Reader, big.NewInt(1e6)) // The system's source of randomness does not fail.
 		c.Method, code = BySMS, fmt.Sprintf("%06d", n)
 		open.CodeHash, err = s.hasher.Sum([]byte(c.ID+code)), s.windows.Take(rate.Limit{Key: "texts to " + actor.ID, Of: "the limit for codes", PerMinute: textsPerMinute})
 	default:
@@ -193,10 +197,14 @@ type FactorChange struct {
 
 var phoneNumber = lazy.Regexp(`^(\+[1-9]\d{6,14})?$`)
 
-// ChangeFactors takes another admin, or else one of the person's present factors: then it first returns a challenge, whose answer comes with the same change.
+// ChangeFactors changes a person's second factors. An admin may change someone else's at once. A person who changes their own
+// first gets a challenge for one of their present factors, and then sends the same change again with the answer.
 func (s *Service) ChangeFactors(ctx context.Context, actor identity.Actor, user string, in FactorChange) (*Challenge, error) {
 	u, err := s.People.Get(ctx, actor, user)
-	if err = cmp.Or(err, s.pace(actor)); err != nil {
+	if err != nil {
+		return nil, err
+	}
+	if err := s.pace(actor); err != nil {
 		return nil, err
 	}
 	if in.Phone != nil {
@@ -205,7 +213,7 @@ func (s *Service) ChangeFactors(ctx context.Context, actor identity.Actor, user 
 		}
 	}
 	if u.ID == actor.ID {
-		change, _ := json.Marshal([]any{in.Phone, in.TrustPasskey}) // two strings
+		change, _ := json.Marshal([]any{in.Phone, in.TrustPasskey}) // Two strings cannot fail to encode.
 		if in.ChallengeID == "" {
 			return s.challenge(ctx, actor, "change "+string(change), in.Method)
 		}
@@ -218,7 +226,8 @@ func (s *Service) ChangeFactors(ctx context.Context, actor identity.Actor, user 
 		return nil, cmp.Or(err, missing("passkey"))
 	}
 	return nil, s.editFactors(ctx, actor, "factor.change", u.ID, func(tx *audit.Tx, f *factors) error {
-		if f.Phone, f.Open = *cmp.Or(in.Phone, &f.Phone), nil; in.Unlock {
+		f.Phone, f.Open = *cmp.Or(in.Phone, &f.Phone), nil
+		if in.Unlock {
 			f.Failures = 0
 		}
 		if in.TrustPasskey != "" && !slices.Contains(f.Trusted, in.TrustPasskey) {

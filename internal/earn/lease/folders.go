@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"time"
 	"unicode"
 
 	"github.com/google/uuid"
@@ -13,6 +14,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/earn/lease/policy"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/people"
 )
 
 const (
@@ -28,6 +30,29 @@ type Folder struct {
 	// KeeperUID is set if it mirrors a shared folder, whose members then count beside Permissions.
 	KeeperUID         string              `json:"keeperUid,omitempty"`
 	KeeperPermissions []policy.Permission `json:"keeperPermissions,omitempty"`
+	// Given says which admin gave each of the Permissions, by the key that giftKey returns.
+	Given people.Gifts `json:"given,omitempty"`
+}
+
+func giftKey(p policy.Principal) string { return p.Type + ":" + p.Value }
+
+// noteGifts records who gave the permissions that the folder did not have before.
+func (f *Folder) noteGifts(before []policy.Permission, by string, at time.Time) {
+	had := map[policy.Permission]bool{}
+	for _, p := range before {
+		had[p] = true
+	}
+	earlier := f.Given
+	f.Given = nil
+	for _, p := range f.Permissions {
+		gift := earlier[giftKey(p.Principal)]
+		f.Given.Note(giftKey(p.Principal), gift.By, gift.At)
+	}
+	for _, p := range f.Permissions {
+		if !had[p] {
+			f.Given.Note(giftKey(p.Principal), by, at)
+		}
+	}
 }
 
 func (f *Folder) levelOf(who someone) string {
@@ -50,7 +75,7 @@ func checkName(name string) error {
 	return nil
 }
 
-// oneOf takes a value in any case.
+// oneOf upper-cases a value in place, and checks that it is one of those allowed.
 func oneOf(field string, value *string, allowed []string) error {
 	if *value = strings.ToUpper(*value); !slices.Contains(allowed, *value) {
 		return fault.Invalid("%s is missing or not known", field).Try("use %s", strings.Join(allowed, ", "))
@@ -58,11 +83,13 @@ func oneOf(field string, value *string, allowed []string) error {
 	return nil
 }
 
+// checkPrincipal checks a principal, and brings it into its stored form.
 func checkPrincipal(p *policy.Principal) error {
 	if err := oneOf("principal.type", &p.Type, policy.PrincipalTypes); err != nil {
 		return err
 	}
-	switch p.Value = strings.TrimSpace(p.Value); {
+	p.Value = strings.TrimSpace(p.Value)
+	switch {
 	case p.Type == "ROLE":
 		return oneOf("the role", &p.Value, []string{string(identity.Requester), string(identity.Approver), string(identity.Admin)})
 	case p.Value == "" || len(p.Value) > 254 || p.Type == "USER" && uuid.Validate(p.Value) != nil || p.Type == "EMAIL" && !strings.Contains(p.Value, "@"):
@@ -76,14 +103,15 @@ func checkPrincipal(p *policy.Principal) error {
 // SaveFolder changes a folder or, if id is empty, makes one.
 func (s *Service) SaveFolder(ctx context.Context, actor identity.Actor, id string, in FolderInput) (*Folder, error) {
 	return s.editFolder(ctx, actor, id, func(f *Folder) error {
-		if f.Name = cmp.Or(in.Name, f.Name); in.Permissions != nil {
+		f.Name = cmp.Or(in.Name, f.Name)
+		if in.Permissions != nil {
 			f.Permissions = in.Permissions
 		}
 		return nil
 	})
 }
 
-// Permit sets one principal's level in a folder or, for no level, removes it. What others change meanwhile stays.
+// Permit sets one principal's level in a folder or, for no level, removes it. The folder's other permissions are left as they are.
 func (s *Service) Permit(ctx context.Context, actor identity.Actor, id string, given policy.Permission) (*Folder, error) {
 	return s.editFolder(ctx, actor, id, func(f *Folder) error {
 		if id == "" {
@@ -105,7 +133,10 @@ func (f *Folder) check() error {
 		return fault.Invalid("a folder may have %d permissions", maxPermissions).Try("give them to groups")
 	}
 	for i := range f.Permissions {
-		if err := cmp.Or(checkPrincipal(&f.Permissions[i].Principal), oneOf("level", &f.Permissions[i].Level, policy.Levels)); err != nil {
+		if err := checkPrincipal(&f.Permissions[i].Principal); err != nil {
+			return err
+		}
+		if err := oneOf("level", &f.Permissions[i].Level, policy.Levels); err != nil {
 			return err
 		}
 	}
@@ -117,15 +148,21 @@ func (s *Service) editFolder(ctx context.Context, actor identity.Actor, id strin
 		return nil, err
 	}
 	err = s.Log.Change(ctx, actor, "folder.create", func(tx *audit.Tx, e *audit.Entry) error {
-		if f = (&Folder{ID: uuid.NewString(), Permissions: []policy.Permission{}}); id != "" {
+		f = &Folder{ID: uuid.NewString(), Permissions: []policy.Permission{}}
+		if id != "" {
 			e.Event = "folder.update"
 			if f, err = need(ctx, tx, s.folders, "folder", id); err != nil {
 				return err
 			}
 		}
-		if err := cmp.Or(edit(f), f.check()); err != nil {
+		before := slices.Clone(f.Permissions)
+		if err := edit(f); err != nil {
 			return err
 		}
+		if err := f.check(); err != nil {
+			return err
+		}
+		f.noteGifts(before, actor.ID, tx.Now)
 		e.Detail = map[string]any{"folderId": f.ID, "name": f.Name, "permissions": f.Permissions}
 		return s.folders.Put(tx.Tx, f.ID, f)
 	})

@@ -33,17 +33,17 @@ type Issuance struct {
 	CreatedAt     time.Time `json:"createdAt"`
 	OpenedAt      time.Time `json:"openedAt,omitzero"`
 	RevokedAt     time.Time `json:"revokedAt,omitzero"`
-	// RevokeAt is when Keeper is next asked to remove it, until that is confirmed.
+	// RevokeAt is when Keeper is next asked to remove the share. It is cleared once Keeper has confirmed that.
 	RevokeAt time.Time `json:"revokeAt,omitzero"`
 }
 
-// issuance is what is sealed.
+// issuance is an Issuance as it is stored, with what the API never shows.
 type issuance struct {
 	Issuance
-	// Box is a vault record's secret, of this Revision, under the key in the link.
+	// Box is a vault record's secret, encrypted under the key in the link. Revision says which of the record's secrets it is.
 	Box      []byte `json:"box,omitempty"`
 	Revision int64  `json:"revision,omitempty"`
-	// UID is the Keeper record's. Attempts counts the failures to remove its share.
+	// UID names the record in Keeper. Attempts counts the failures to remove its share.
 	UID      string `json:"uid,omitempty"`
 	Attempts int    `json:"attempts,omitempty"`
 }
@@ -89,12 +89,12 @@ type IssueInput struct {
 	// Run asks for a token for `keyvalet run`, which may open plain tunnels unless LockNetwork is set.
 	Run         bool `json:"run,omitempty"`
 	LockNetwork bool `json:"lockNetwork,omitempty"`
-	// These two go on record.
+	// Address and UserAgent describe the client, and are stored with the issuance.
 	Address   string `json:"-"`
 	UserAgent string `json:"-"`
 }
 
-// Issued is one of a link, a token, and a challenge to answer first.
+// Issued is the result of issuing: a link, a token, or a challenge that must be answered first.
 type Issued struct {
 	IssuanceID string
 	ShareURL   string
@@ -105,7 +105,8 @@ type Issued struct {
 // Issue hands out what a lease is for.
 func (s *Service) Issue(ctx context.Context, actor identity.Actor, id string, in IssueInput) (out Issued, _ error) {
 	proved := in.ChallengeID != ""
-	if proved { // the challenge was given for the token
+	if proved {
+		// A challenge is given only to someone who showed the issuance token, so its answer stands for that token too.
 		if err := s.prove(ctx, actor, "issue "+id, in.Proof); err != nil {
 			return out, err
 		}

@@ -29,7 +29,7 @@ func (s *Service) Jobs() []Job {
 	}
 }
 
-// RunJob runs one now, for an admin.
+// RunJob runs the named job now, for an admin.
 func (s *Service) RunJob(ctx context.Context, actor identity.Actor, name string) error {
 	if err := actor.RequireAdmin(); err != nil {
 		return err
@@ -42,7 +42,7 @@ func (s *Service) RunJob(ctx context.Context, actor identity.Actor, name string)
 	return missing("job")
 }
 
-// errNothingDue undoes a job's transaction, with its audit entry, if someone else was first.
+// errNothingDue rolls back a job's transaction, with its audit entry, when the job finds nothing to do.
 var errNothingDue = errors.New("nothing is due")
 
 func ignoreNothingDue(err error) error {
@@ -52,7 +52,7 @@ func ignoreNothingDue(err error) error {
 	return err
 }
 
-// change edits a request for a job.
+// change lets a job edit a request that is still open, and stores it.
 func (s *Service) change(ctx context.Context, event, id string, edit func(*audit.Tx, *request) error) error {
 	return ignoreNothingDue(s.Log.Change(ctx, identity.System, event, func(tx *audit.Tx, e *audit.Entry) error {
 		q, err := need(ctx, tx, s.requests, "request", id)

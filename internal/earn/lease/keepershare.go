@@ -17,7 +17,8 @@ import (
 
 const (
 	maxRetries = 3
-	// keeperDeadline bounds the making of a share. One that is not accounted for after twice that is removed by its name.
+	// keeperDeadline is how long Keeper may take to make a share. If no result is stored after twice that time,
+	// the broker may have crashed, so a job removes the share by its name.
 	keeperDeadline = 5 * time.Minute
 )
 
@@ -26,7 +27,8 @@ var (
 	errNoKeeper = fault.Invalid("Keeper is not set up on this broker").Try("see docs/keeper.md")
 )
 
-// awaitKeeper is stored before Keeper is asked, so that a crash cannot leave a share that nobody knows of.
+// awaitKeeper schedules the removal of a share that is about to be made. That is stored before Keeper is asked,
+// so that a crash cannot leave a share that nobody knows of.
 func (i *issuance) awaitKeeper(r *Record) {
 	i.UID, i.RevokeAt = r.Source.UID, i.CreatedAt.Add(2*keeperDeadline)
 }
@@ -40,7 +42,8 @@ func (s *Service) createShare(ctx context.Context, i *issuance, ends time.Time) 
 	return s.Keeper.CreateShare(ctx, i.UID, i.ID, max(time.Until(ends), time.Minute))
 }
 
-// afterKeeper stores what came of asking for a share. Unless then returns true, the share is to be removed.
+// afterKeeper stores what came of asking for a share. The function then updates the request, and says whether
+// the share is kept. Any other share is scheduled for removal.
 func (s *Service) afterKeeper(ctx context.Context, event string, i *issuance, share keeper.Share, failure error, then func(*audit.Tx, *request) (keep bool, _ error)) error {
 	return s.Log.Change(ctx, identity.System, event, func(tx *audit.Tx, e *audit.Entry) error {
 		q, err := need(ctx, tx, s.requests, "request", i.RequestID)
@@ -48,13 +51,24 @@ func (s *Service) afterKeeper(ctx context.Context, event string, i *issuance, sh
 			return err
 		}
 		keep, err := then(tx, q)
-		if i.ShareID, i.RevokeAt = share.ID, tx.Now; keep {
+		if err != nil {
+			return err
+		}
+		i.ShareID, i.RevokeAt = share.ID, tx.Now
+		if keep {
 			i.ShareLinkHash, i.RevokeAt = linkHash(share.URL), time.Time{}
-		} else if keeper.Final(failure) { // it made none
+		} else if keeper.Final(failure) { // Keeper refused, so there is no share to remove.
 			i.RevokeAt, i.RevokedAt = time.Time{}, stamp(tx)
 		}
-		return cmp.Or(err, s.issuances.Put(tx.Tx, i.ID, i), s.save(tx, e, q))
+		return s.saveWithIssuance(tx, e, q, i)
 	})
+}
+
+func (s *Service) saveWithIssuance(tx *audit.Tx, e *audit.Entry, q *request, i *issuance) error {
+	if err := s.issuances.Put(tx.Tx, i.ID, i); err != nil {
+		return err
+	}
+	return s.save(tx, e, q)
 }
 
 // shareFromKeeper makes an issuance's share. A failure gives the use of the issuance token back.
@@ -94,15 +108,16 @@ func (s *Service) tryKeeper(ctx context.Context, id string) error {
 		}
 		i = &issuance{Issuance: Issuance{ID: rand.Text(), RequestID: id, CreatedAt: stamp(tx)}}
 		i.awaitKeeper(r)
-		q.RetryAt = i.RevokeAt // so that nobody else tries meanwhile
-		return cmp.Or(s.issuances.Put(tx.Tx, i.ID, i), s.save(tx, e, q))
+		q.RetryAt = i.RevokeAt // This keeps other jobs and nodes from trying at the same time.
+		return s.saveWithIssuance(tx, e, q, i)
 	})
 	if err != nil {
 		return ignoreNothingDue(err)
 	}
 	share, failure := s.createShare(ctx, i, time.Now())
 	return s.afterKeeper(context.WithoutCancel(ctx), "lease.fulfil", i, share, failure, func(tx *audit.Tx, q *request) (bool, error) {
-		switch q.RetryAt = (time.Time{}); {
+		q.RetryAt = time.Time{}
+		switch {
 		case q.Status != policy.Approved:
 			return false, nil
 		case failure == nil:
@@ -116,11 +131,12 @@ func (s *Service) tryKeeper(ctx context.Context, id string) error {
 	})
 }
 
+// retries reports whether it is time to ask Keeper again to fulfil the lease.
 func (q *request) retries() bool {
 	return q.current().Status == policy.Approved && !q.RetryAt.IsZero() && !time.Now().Before(q.RetryAt)
 }
 
-// removeShare never gives up: whatever Keeper answers, it is asked again until it confirms.
+// removeShare asks Keeper to remove a share. After any failure it schedules another try, until Keeper confirms.
 func (s *Service) removeShare(ctx context.Context, id string) error {
 	return s.DB.Exclusive(ctx, "issuance "+id, func() error {
 		i, err := need(ctx, s.DB, s.issuances, "issuance", id)
@@ -136,18 +152,24 @@ func (s *Service) removeShare(ctx context.Context, id string) error {
 			if err != nil {
 				return err
 			}
-			if e.Detail = (map[string]any{"request": q.ID, "issuance": i.ID, "confirmed": failure == nil}); failure != nil {
+			e.Detail = map[string]any{"request": q.ID, "issuance": i.ID, "confirmed": failure == nil}
+			if failure != nil {
 				e.Reason, i.RevokeAt = failure.Error(), tx.Now.Add(backOff[min(i.Attempts, len(backOff)-1)])
 				i.Attempts++
-			} else if i.RevokeAt, i.RevokedAt = (time.Time{}), stamp(tx); opened && i.ShareLinkHash != "" {
-				err = s.flagSeen(tx, q, i)
+				return s.issuances.Put(tx.Tx, id, i)
 			}
-			return cmp.Or(err, s.issuances.Put(tx.Tx, id, i))
+			i.RevokeAt, i.RevokedAt = time.Time{}, stamp(tx)
+			if opened && i.ShareLinkHash != "" {
+				if err := s.flagSeen(tx, q, i); err != nil {
+					return err
+				}
+			}
+			return s.issuances.Put(tx.Tx, id, i)
 		})
 	})
 }
 
-// attend does at once what a request's jobs would do soon.
+// attend makes at once the calls to Keeper that are due for one request. A periodic job repeats any that fail.
 func (s *Service) attend(ctx context.Context, id string) {
 	q, err := need(ctx, s.DB, s.requests, "request", id)
 	if err == nil && q.retries() {
@@ -160,6 +182,7 @@ func (s *Service) attend(ctx context.Context, id string) {
 	}
 }
 
+// removeDue removes the shares that are due, narrowed by an optional SQL condition. One failure does not stop the others.
 func (s *Service) removeDue(ctx context.Context, and string, args ...any) error {
 	due, err := s.issuances.Where(ctx, s.DB, `WHERE due_at <= $1 `+and, append([]any{time.Now().UnixMilli()}, args...)...)
 	for _, i := range due {

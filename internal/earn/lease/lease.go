@@ -1,9 +1,7 @@
 package lease
 
 import (
-	"cmp"
 	"maps"
-	"slices"
 	"strings"
 	"time"
 
@@ -31,6 +29,7 @@ func (q *request) move(action policy.Action) error {
 	return nil
 }
 
+// save stores a request, and describes it in the audit entry.
 func (s *Service) save(tx *audit.Tx, e *audit.Entry, q *request) error {
 	e.GrantID, e.Detail = q.GrantID, q.forAudit()
 	return s.requests.Put(tx.Tx, q.ID, q)
@@ -44,12 +43,12 @@ func (q *request) forAudit() map[string]any {
 	return detail
 }
 
-// note records something that follows from an action.
+// note adds a second audit entry for something that follows from an action, such as the start of a lease.
 func note(tx *audit.Tx, event string, q *request) error {
 	return tx.Append(audit.Entry{Event: event, Actor: identity.System.ID, GrantID: q.GrantID, Detail: q.forAudit()})
 }
 
-// tell lets the requester know.
+// tell notifies the requester of what became of their request.
 func (s *Service) tell(tx *audit.Tx, q *request, event, what string) error {
 	return s.Notify.Send(tx.Tx, notify.Message{To: []string{q.RequesterID}, Event: event, Title: "Your access to " + q.RecordName + " " + what, Text: q.Reason, Path: "/requests/" + q.ID})
 }
@@ -72,12 +71,26 @@ func (s *Service) approve(tx *audit.Tx, q *request, d *Decision) error {
 		q.RemindAt = at
 	}
 	if renewal {
-		return cmp.Or(s.editGrant(tx, q, func(g *grant.Grant) { g.ExpiresAt = q.LeaseExpiresAt }), note(tx, "lease.renew", q), s.tell(tx, q, "lease.renewed", "was renewed"))
+		return s.extend(tx, q)
 	}
-	if err := cmp.Or(note(tx, "lease.start", q), s.tell(tx, q, "request.approved", "was approved")); err != nil {
+	if err := note(tx, "lease.start", q); err != nil {
+		return err
+	}
+	if err := s.tell(tx, q, "request.approved", "was approved"); err != nil {
 		return err
 	}
 	return s.fulfil(tx, q)
+}
+
+// extend makes a renewed lease's grant last as long as the lease.
+func (s *Service) extend(tx *audit.Tx, q *request) error {
+	if err := s.editGrant(tx, q, func(g *grant.Grant) { g.ExpiresAt = q.LeaseExpiresAt }); err != nil {
+		return err
+	}
+	if err := note(tx, "lease.renew", q); err != nil {
+		return err
+	}
+	return s.tell(tx, q, "lease.renewed", "was renewed")
 }
 
 // fulfil makes a new lease ready to be issued. Keeper is asked afterwards, outside the transaction.
@@ -96,9 +109,13 @@ func (s *Service) fulfil(tx *audit.Tx, q *request) error {
 			Context: map[string]string{"lease": q.ID, "holder": q.RequesterEmail}, CreatedAt: stamp(tx), ExpiresAt: q.LeaseExpiresAt,
 		}
 		maps.Copy(g.Context, source.Context)
-		if err := s.Grants.CanLend(tx, g); err != nil && fault.From(err).Cause == nil {
+		if err := s.Grants.CanLend(tx, g); err != nil {
+			if fault.From(err).Cause != nil { // Storage failed, which says nothing about the credential.
+				return err
+			}
 			return s.end(tx, q, policy.Fail, "its credential cannot be used: "+err.Error())
-		} else if err = cmp.Or(err, s.Grants.Save(tx, g)); err != nil {
+		}
+		if err := s.Grants.Save(tx, g); err != nil {
 			return err
 		}
 		q.GrantID = g.ID
@@ -132,18 +149,38 @@ func (s *Service) end(tx *audit.Tx, q *request, action policy.Action, reason str
 			g.Status, g.RevokedAt = grant.Revoked, stamp(tx)
 		}
 	})
-	return cmp.Or(err, s.revokeAll(tx, q), note(tx, "lease.end", q))
+	if err != nil {
+		return err
+	}
+	if err := s.revokeAll(tx, q); err != nil {
+		return err
+	}
+	return note(tx, "lease.end", q)
 }
 
-// endWhere releases the open requests that fit.
+// endWhere releases the open requests for which fits returns true.
 func (s *Service) endWhere(tx *audit.Tx, reason string, fits func(*request) bool) error {
 	open, err := s.requests.Where(tx.Context(), tx, `WHERE due_at IS NOT NULL`)
-	for _, q := range slices.DeleteFunc(open, func(q *request) bool { return !fits(q) }) {
-		if err == nil {
-			err = cmp.Or(s.end(tx, q, policy.Release, reason), s.requests.Put(tx.Tx, q.ID, q))
+	if err != nil {
+		return err
+	}
+	for _, q := range open {
+		if !fits(q) {
+			continue
+		}
+		if err := s.release(tx, q, reason); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
+}
+
+// release ends a request early and stores it, as part of some other change that has its own audit entry.
+func (s *Service) release(tx *audit.Tx, q *request, reason string) error {
+	if err := s.end(tx, q, policy.Release, reason); err != nil {
+		return err
+	}
+	return s.requests.Put(tx.Tx, q.ID, q)
 }
 
 // EndRequestsOf ends the requests and leases of a person who is being shut out.

@@ -57,7 +57,7 @@ func (s *Service) allPolicies(ctx context.Context) ([]*Policy, error) {
 	return all, err
 }
 
-// newest returns nil if there is no such policy of that kind.
+// newest returns a policy's newest version, or nil if there is no policy of that name and kind.
 func newest(all []*Policy, kind, name string) *Policy {
 	if i := slices.IndexFunc(all, func(p *Policy) bool { return p.Name == name && p.Kind == kind }); i >= 0 {
 		return all[i]
@@ -71,7 +71,8 @@ func (s *Service) rulesFor(ctx context.Context, r *Record) (_ policy.Rules, vers
 	if err != nil {
 		return policy.Rules{}, "", err
 	}
-	if owner := r.Source.Owner; owner != "" { // an admin cannot change the terms on which another lends
+	// An admin cannot change the terms on which someone else lends a credential; see lender.go.
+	if owner := r.Source.Owner; owner != "" {
 		all = slices.DeleteFunc(all, func(p *Policy) bool {
 			return p.By != owner && p.By != identity.OperatorID && p.CreatedAt.After(r.UpdatedAt)
 		})
@@ -110,8 +111,14 @@ func (s *Service) SavePolicy(ctx context.Context, actor identity.Actor, name, ki
 			base = &Policy{Rules: builtInPolicies()[i].Rules}
 		}
 		p = &Policy{Name: name, Kind: kind, Version: base.Version + 1, By: actor.ID, CreatedAt: stamp(tx)}
-		copied, _ := json.Marshal(base.Rules) // it came from JSON
-		if err := cmp.Or(json.Unmarshal(copied, &p.Rules), edit(&p.Rules), p.Check()); err != nil {
+		copied, _ := json.Marshal(base.Rules) // The rules are plain data, which cannot fail to encode.
+		if err := json.Unmarshal(copied, &p.Rules); err != nil {
+			return err
+		}
+		if err := edit(&p.Rules); err != nil {
+			return err
+		}
+		if err := p.Check(); err != nil {
 			return err
 		}
 		if (p.Visibility == nil) != (base.Visibility == nil) || (p.Access == nil) != (base.Access == nil) || (p.Lease == nil) != (base.Lease == nil) {

@@ -27,7 +27,7 @@ const (
 	FromKeeper     = "keeper"
 )
 
-// Record is something that can be borrowed. It holds no secret.
+// Record is something that can be borrowed. It contains no secret.
 type Record struct {
 	ID          string      `json:"id"`
 	Name        string      `json:"name"`
@@ -45,13 +45,13 @@ type Record struct {
 // Source says what a lease yields.
 type Source struct {
 	Type string `json:"type"`
-	// For a credential: whose it is, and the terms of each lease's grant.
+	// These fields describe a lent credential: whose it is, and the terms of each lease's grant.
 	Owner      string            `json:"owner,omitempty"`
 	Credential string            `json:"credential,omitempty"`
 	Permits    []grant.Permit    `json:"permits,omitempty"`
 	Limits     grant.Limits      `json:"limits,omitzero"`
 	Context    map[string]string `json:"context,omitempty"`
-	// For Keeper. Revision also counts a vault record's secrets.
+	// These fields describe a record in Keeper. For a vault record, Revision counts how often its secret was set.
 	UID        string `json:"uid,omitempty"`
 	Revision   int64  `json:"revision,omitempty"`
 	SyncStatus string `json:"syncStatus,omitempty"`
@@ -67,7 +67,7 @@ type RecordInput struct {
 	Policies    PolicyNames  `json:"policies,omitzero"`
 }
 
-// SourceInput has the fields of its type.
+// SourceInput describes a new source. Only the fields that belong to its Type are set.
 type SourceInput struct {
 	Type         string          `json:"type"`
 	Secret       json.RawMessage `json:"secret,omitempty"`
@@ -78,7 +78,8 @@ type SourceInput struct {
 }
 
 func (s *Service) source(ctx context.Context, actor identity.Actor, in *SourceInput) (_ Source, secret string, err error) {
-	switch out := (Source{Type: in.Type}); {
+	out := Source{Type: in.Type}
+	switch {
 	case in.Type != FromCredential && (len(in.Capabilities) > 0 || !reflect.ValueOf(in.Limits).IsZero()):
 		return out, "", fault.Invalid("limits and capabilities cannot bind someone who is shown the secret").
 			Try(`leave them out, or lend a credential with {"type":"credential"}`)
@@ -99,7 +100,7 @@ func (s *Service) source(ctx context.Context, actor identity.Actor, in *SourceIn
 		Try(`give {"type":"vault","secret"}, {"type":"credential","credential","capabilities"} or {"type":"keeper","uid"}`)
 }
 
-// managed loads a record that an admin may change. A credential's is for that credential's owner alone.
+// managed loads a record that an admin may change. Only a credential's owner may change the record that lends it.
 func (s *Service) managed(tx *audit.Tx, actor identity.Actor, id string) (*Record, error) {
 	r, err := need(tx.Context(), tx, s.records, "record", id)
 	switch {
@@ -126,27 +127,42 @@ func (s *Service) SaveRecord(ctx context.Context, actor identity.Actor, id strin
 		}
 	}
 	err = s.Log.Change(ctx, actor, "record.create", func(tx *audit.Tx, e *audit.Entry) error {
-		if r = (&Record{ID: uuid.NewString(), Sensitivity: "MEDIUM", Policies: systemPolicies, CreatedAt: stamp(tx)}); id != "" {
+		r = &Record{ID: uuid.NewString(), Sensitivity: "MEDIUM", Policies: systemPolicies, CreatedAt: stamp(tx)}
+		if id != "" {
 			e.Event = "record.update"
 			if r, err = s.managed(tx, actor, id); err != nil {
 				return err
 			}
 		}
 		r.Name, r.FolderID, r.Sensitivity = cmp.Or(in.Name, r.Name), cmp.Or(in.FolderID, r.FolderID), cmp.Or(in.Sensitivity, r.Sensitivity)
-		if r.Policies, r.UpdatedAt = in.Policies.or(r.Policies), stamp(tx); in.Source != nil {
+		r.Policies, r.UpdatedAt = in.Policies.or(r.Policies), stamp(tx)
+		if in.Source != nil {
 			if err := s.setSource(tx, r, source, secret); err != nil {
 				return err
 			}
 		}
-		_, folderErr := need(ctx, tx, s.folders, "folder", r.FolderID)
-		_, _, policyErr := s.rulesFor(ctx, r)
-		if err := cmp.Or(checkName(r.Name), oneOf("sensitivity", &r.Sensitivity, policy.Sensitivities), folderErr, policyErr); err != nil {
+		if err := s.checkRecord(tx, r); err != nil {
 			return err
 		}
 		e.Detail = map[string]any{"record": r, "sourceGiven": in.Source != nil}
 		return s.records.Put(tx.Tx, r.ID, r)
 	})
 	return r, err
+}
+
+// checkRecord checks a record before it is stored, and upper-cases its sensitivity.
+func (s *Service) checkRecord(tx *audit.Tx, r *Record) error {
+	if err := checkName(r.Name); err != nil {
+		return err
+	}
+	if err := oneOf("sensitivity", &r.Sensitivity, policy.Sensitivities); err != nil {
+		return err
+	}
+	if _, err := need(tx.Context(), tx, s.folders, "folder", r.FolderID); err != nil {
+		return err
+	}
+	_, _, err := s.rulesFor(tx.Context(), r)
+	return err
 }
 
 func (s *Service) setSource(tx *audit.Tx, r *Record, source Source, secret string) error {
@@ -161,7 +177,8 @@ func (s *Service) setSource(tx *audit.Tx, r *Record, source Source, secret strin
 		}
 	}
 	revision := r.Source.Revision
-	if r.Source, r.RotationDue = source, ""; source.Type != FromVault {
+	r.Source, r.RotationDue = source, ""
+	if source.Type != FromVault {
 		return nil
 	}
 	r.Source.Revision = revision + 1
@@ -182,7 +199,10 @@ func (s *Service) DeleteRecord(ctx context.Context, actor identity.Actor, id str
 			return err
 		}
 		r.Deleted, e.Detail = true, map[string]any{"recordId": id}
-		return cmp.Or(s.records.Put(tx.Tx, id, r), s.secrets.Delete(tx.Tx, id))
+		if err := s.records.Put(tx.Tx, id, r); err != nil {
+			return err
+		}
+		return s.secrets.Delete(tx.Tx, id)
 	})
 }
 
@@ -209,7 +229,8 @@ func (s *Service) Records(ctx context.Context, actor identity.Actor) ([]Listed, 
 	listed := []Listed{}
 	for _, r := range records {
 		p := newest(policies, "visibility", r.Policies.Visibility)
-		if sees := p != nil && p.Visibility.Admits(levels[r.FolderID]); !r.Deleted && (sees || who.admin) {
+		sees := p != nil && p.Visibility.Admits(levels[r.FolderID])
+		if !r.Deleted && (sees || who.admin) {
 			listed = append(listed, Listed{r, names[r.FolderID], sees})
 		}
 	}

@@ -31,9 +31,9 @@ type Request struct {
 	RequesterEmail  string       `json:"requesterEmail"`
 	Justification   string       `json:"justification"`
 	DurationMinutes int          `json:"durationMinutes"`
-	// Reason says why it stands where it does.
+	// Reason explains the request's present status.
 	Reason string `json:"reason,omitempty"`
-	// Approvers have said yes to the request, or to its latest renewal.
+	// Approvers are the ids of those who have approved the request, or its latest renewal.
 	Approvers         []string `json:"approvers"`
 	ApprovalsRequired int      `json:"approvalsRequired"`
 
@@ -41,7 +41,7 @@ type Request struct {
 	LeaseExpiresAt time.Time `json:"leaseExpiresAt,omitzero"`
 	LeasedMinutes  int       `json:"leasedMinutes"`
 	Renewals       int       `json:"renewals"`
-	// These two describe a renewal that waits.
+	// RenewalMinutes and RenewalJustification describe a renewal that awaits approval.
 	RenewalMinutes       int    `json:"renewalMinutes,omitempty"`
 	RenewalJustification string `json:"renewalJustification,omitempty"`
 
@@ -54,16 +54,17 @@ type Request struct {
 	EndedAt   time.Time `json:"endedAt,omitzero"`
 }
 
-// request is what is sealed.
+// request is a Request as it is stored, with what the API never shows.
 type request struct {
 	Request
 	TokenHash []byte `json:"tokenHash,omitempty"`
-	// Attempts counts the failures to fulfil it.
+	// Attempts counts how often Keeper failed to make a share for the new lease.
 	Attempts int       `json:"attempts,omitempty"`
 	RetryAt  time.Time `json:"retryAt,omitzero"`
 	RemindAt time.Time `json:"remindAt,omitzero"`
 }
 
+// ends returns when the lease ends or, before approval, when the request stops waiting.
 func (q *request) ends() time.Time {
 	if q.Status.Leased() {
 		return q.LeaseExpiresAt
@@ -77,7 +78,7 @@ func (q *request) standing() approval.Standing {
 
 func (q *request) overdue() bool { return q.standing().Overdue(time.Now()) }
 
-// due is when a job must next look at it, or zero for never.
+// due returns when a job must next look at the request, or the zero time if it has ended.
 func (q *request) due() time.Time {
 	if !q.Status.Open() {
 		return time.Time{}
@@ -85,7 +86,7 @@ func (q *request) due() time.Time {
 	return slices.MinFunc(slices.DeleteFunc([]time.Time{q.ends(), q.RetryAt, q.RemindAt}, time.Time.IsZero), time.Time.Compare)
 }
 
-// current does not wait for the scheduler to say that it has expired.
+// current returns the request as it stands now, which is expired even if the sweep has not yet stored that.
 func (q *request) current() Request {
 	now := q.Request
 	if q.overdue() {
@@ -97,7 +98,7 @@ func (q *request) current() Request {
 // View is a request as someone sees it.
 type View struct {
 	Request
-	// MayDecide is set if it waits for them, among others.
+	// MayDecide is set if the viewer is one of those whose answer the request awaits.
 	MayDecide bool       `json:"mayDecide"`
 	Issuances []Issuance `json:"issuances,omitempty"`
 }
@@ -194,7 +195,8 @@ func (s *Service) List(ctx context.Context, actor identity.Actor, listing string
 		}
 		if sees {
 			var v View
-			if v, err = s.view(ctx, c, q); listing != "waiting" || v.MayDecide {
+			v, err = s.view(ctx, c, q)
+			if listing != "waiting" || v.MayDecide {
 				views = append(views, v)
 			}
 		}

@@ -1,7 +1,6 @@
 package lease
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -11,7 +10,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/notify"
 )
 
-// revokeAll ends what a lease gave out, and flags a secret that was seen.
+// revokeAll ends what a lease gave out, and flags the record for rotation if its secret was seen.
 func (s *Service) revokeAll(tx *audit.Tx, q *request) error {
 	all, err := s.issuancesOf(tx.Context(), tx, q.ID)
 	for _, i := range all {
@@ -25,7 +24,7 @@ func (s *Service) revokeAll(tx *audit.Tx, q *request) error {
 	return err
 }
 
-// revoke ends one issuance now or, if it is Keeper's, has a job see to it.
+// revoke ends one issuance. A share in Keeper is only marked, and removed afterwards, outside the transaction.
 func (s *Service) revoke(tx *audit.Tx, q *request, i *issuance) error {
 	switch {
 	case !i.RevokedAt.IsZero() || !i.RevokeAt.IsZero():
@@ -45,7 +44,7 @@ func (s *Service) revoke(tx *audit.Tx, q *request, i *issuance) error {
 
 func (s *Service) flagSeen(tx *audit.Tx, q *request, i *issuance) error {
 	r, err := need(tx.Context(), tx, s.records, "record", q.RecordID)
-	if err != nil || r.Source.Type == FromVault && r.Source.Revision != i.Revision { // it was rotated meanwhile
+	if err != nil || r.Source.Type == FromVault && r.Source.Revision != i.Revision { // The secret that was seen has been replaced already.
 		return err
 	}
 	return s.flag(tx, r, q.RequesterEmail+" saw it, in a lease that ended on "+tx.Now.Format(time.DateOnly))
@@ -58,7 +57,13 @@ func (s *Service) flag(tx *audit.Tx, r *Record, reason string) error {
 	}
 	r.RotationDue = reason
 	history, err := s.history(tx.Context(), tx, r.ID)
-	everyone, peopleErr := s.everyone(tx.Context())
+	if err != nil {
+		return err
+	}
+	everyone, err := s.everyone(tx.Context())
+	if err != nil {
+		return err
+	}
 	m := notify.Message{To: []string{identity.OperatorID}, Event: "record.rotation-due", Title: r.Name + " should be rotated", Text: reason, Path: "/records/" + r.ID}
 	for _, who := range everyone {
 		if who.admin || slices.ContainsFunc(history, func(a Authority) bool {
@@ -67,6 +72,11 @@ func (s *Service) flag(tx *audit.Tx, r *Record, reason string) error {
 			m.To = append(m.To, who.ID)
 		}
 	}
-	return cmp.Or(err, peopleErr, s.records.Put(tx.Tx, r.ID, r), s.Notify.Send(tx.Tx, m),
-		tx.Append(audit.Entry{Event: m.Event, Actor: identity.System.ID, Detail: map[string]any{"recordId": r.ID}}))
+	if err := s.records.Put(tx.Tx, r.ID, r); err != nil {
+		return err
+	}
+	if err := s.Notify.Send(tx.Tx, m); err != nil {
+		return err
+	}
+	return tx.Append(audit.Entry{Event: m.Event, Actor: identity.System.ID, Detail: map[string]any{"recordId": r.ID}})
 }

@@ -33,14 +33,14 @@ type Config struct {
 	People    *people.Service
 	Notify    *notify.Service
 	Passkeys  Passkeys
-	// These two are nil unless they are set up.
+	// SMS and Keeper are nil unless they are set up.
 	SMS    *notify.SMS
 	Keeper *keeper.Client
 	// LinkURL is the broker's address for people, and Version its release.
 	LinkURL, Version string
 }
 
-// Passkeys has a person prove that they hold one of the given passkeys.
+// Passkeys has a person prove that they have one of the given passkeys.
 type Passkeys interface {
 	BeginProof(ctx context.Context, userID string, passkeyIDs [][]byte) (options, session json.RawMessage, err error)
 	FinishProof(ctx context.Context, userID string, session, response json.RawMessage) error
@@ -84,6 +84,7 @@ func New(config Config) *Service {
 	return s
 }
 
+// orNull returns a time as a column's value, which is NULL for the zero time.
 func orNull(t time.Time) any {
 	if t.IsZero() {
 		return nil
@@ -91,6 +92,7 @@ func orNull(t time.Time) any {
 	return t.UnixMilli()
 }
 
+// stamp returns the transaction's time with the precision that the API shows.
 func stamp(tx *audit.Tx) time.Time { return tx.Now.Truncate(time.Millisecond) }
 
 func missing(what string) error {
@@ -101,7 +103,7 @@ type getter[T any] interface {
 	Get(ctx context.Context, q store.Querier, key ...string) (*T, error)
 }
 
-// need is Get for a row that must be there.
+// need reads a row that must exist. If it does not, the error says that there is no such thing as what names.
 func need[T any](ctx context.Context, q store.Querier, table getter[T], what, id string) (*T, error) {
 	v, err := table.Get(ctx, q, id)
 	if err == nil && v == nil {
@@ -110,10 +112,11 @@ func need[T any](ctx context.Context, q store.Querier, table getter[T], what, id
 	return v, err
 }
 
-// someone is a person as of now. One who is disabled or a builder has only their id, and so matches no group or role.
+// someone is a person as they are now. One who is disabled or a builder has only their id, and so matches no group or role.
 type someone struct {
 	policy.Person
 	active, admin, manyLeases bool
+	given                     people.Gifts
 }
 
 var operator = someone{Person: policy.Person{ID: identity.OperatorID}, active: true, admin: true}
@@ -122,21 +125,22 @@ func fromUser(u people.User) someone {
 	if u.Disabled || u.Role == identity.Builder {
 		return someone{Person: policy.Person{ID: u.ID}}
 	}
-	return someone{policy.Person{ID: u.ID, Email: u.Email, Role: string(u.Role), Groups: u.AllGroups()}, true, u.Role == identity.Admin, u.AllowMultipleLeases}
+	return someone{policy.Person{ID: u.ID, Email: u.Email, Role: string(u.Role), Groups: u.AllGroups()}, true, u.Role == identity.Admin, u.AllowMultipleLeases, u.Given}
 }
 
-// person may ask the directory, so it is called before a transaction.
+// person returns someone by id. It may ask the directory, so it must not be called inside a transaction.
 func (s *Service) person(ctx context.Context, id string) (someone, error) {
 	if id == identity.OperatorID {
 		return operator, nil
 	}
 	u, err := s.People.Current(ctx, id)
-	if fault.Is(err, fault.PolicyViolation) { // they have left the directory
+	if fault.Is(err, fault.PolicyViolation) { // The person has left the directory.
 		return someone{Person: policy.Person{ID: id}}, nil
 	}
 	return fromUser(u), err
 }
 
+// acting returns the actor, who must be an active person or the operator.
 func (s *Service) acting(ctx context.Context, actor identity.Actor) (someone, error) {
 	if err := actor.RequireOwner(); err != nil {
 		return someone{}, err
@@ -148,6 +152,7 @@ func (s *Service) acting(ctx context.Context, actor identity.Actor) (someone, er
 	return who, err
 }
 
+// everyone returns all active people.
 func (s *Service) everyone(ctx context.Context) (all []someone, _ error) {
 	users, err := s.People.Everyone(ctx)
 	for _, u := range users {

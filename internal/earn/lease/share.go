@@ -38,7 +38,7 @@ func (s *Service) readShare(ctx context.Context, db store.Querier, id, keyText s
 	if i.Box == nil || !q.current().Status.Leased() {
 		return nil, nil, "", ErrGone
 	}
-	key, _ := base64.RawURLEncoding.DecodeString(keyText) // one that is not valid opens nothing
+	key, _ := base64.RawURLEncoding.DecodeString(keyText) // A malformed key fails below, like any other wrong key.
 	secret, ok := seal.Unlocked(key, i.Box, i.ID)
 	if !ok {
 		return nil, nil, "", fault.Policy("the key is not this share's").Try("use the whole link, with all that follows the #")
@@ -46,9 +46,10 @@ func (s *Service) readShare(ctx context.Context, db store.Querier, id, keyText s
 	return i, q, string(secret), nil
 }
 
-// OpenShare returns a share's secret to whoever holds its link, once. A wrong key does not use it up.
+// OpenShare returns a share's secret to whoever has its link, once. A wrong key does not use it up.
 func (s *Service) OpenShare(ctx context.Context, id, key, address string) (secret string, _ error) {
-	if _, _, _, err := s.readShare(ctx, s.DB, id, key); err != nil { // strangers do not get to the writer
+	// The link is checked by a read first, so that strangers cannot take the write lock.
+	if _, _, _, err := s.readShare(ctx, s.DB, id, key); err != nil {
 		return "", err
 	}
 	err := s.Log.Change(ctx, identity.System, "share.open", func(tx *audit.Tx, e *audit.Entry) error {

@@ -16,7 +16,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/outside/keeper"
 )
 
-// How a record compares with Keeper. It is orphaned once two answers in a row have lacked it.
+// These statuses say how a record compares with Keeper. A record is stale once Keeper's list lacks it, and orphaned if the next list does too.
 const (
 	syncUnknown  = "UNKNOWN"
 	syncFresh    = "FRESH"
@@ -24,6 +24,7 @@ const (
 	syncOrphaned = "ORPHANED"
 )
 
+// withKeeper returns the job or, if Keeper is not set up, a job that does nothing.
 func (s *Service) withKeeper(job func(context.Context) error) func(context.Context) error {
 	if s.Keeper == nil {
 		return func(context.Context) error { return nil }
@@ -31,6 +32,7 @@ func (s *Service) withKeeper(job func(context.Context) error) func(context.Conte
 	return job
 }
 
+// eachFromKeeper calls do for every live record from Keeper. One failure does not stop the others.
 func (s *Service) eachFromKeeper(ctx context.Context, do func(*Record) error) error {
 	all, err := s.records.All(ctx)
 	for _, r := range all {
@@ -48,11 +50,14 @@ func (s *Service) editRecord(ctx context.Context, event, id string, edit func(*a
 			return err
 		}
 		e.Detail = map[string]any{"record": r}
-		return cmp.Or(edit(tx, r), s.records.Put(tx.Tx, id, r))
+		if err := edit(tx, r); err != nil {
+			return err
+		}
+		return s.records.Put(tx.Tx, id, r)
 	})
 }
 
-// syncRecords follows revisions. A new one shows an edit and not surely a rotation, so it clears no flag.
+// syncRecords copies each record's revision from Keeper. Any edit makes a new revision, so that does not clear the flag for rotation.
 func (s *Service) syncRecords(ctx context.Context) error {
 	found, _, err := s.Keeper.Records(ctx)
 	if err != nil {
@@ -66,7 +71,8 @@ func (s *Service) syncRecords(ctx context.Context) error {
 		revision, there := revisions[r.Source.UID]
 		status := syncFresh
 		if !there {
-			if revision, status = r.Source.Revision, syncStale; r.Source.SyncStatus == syncStale || r.Source.SyncStatus == syncOrphaned {
+			revision, status = r.Source.Revision, syncStale
+			if r.Source.SyncStatus == syncStale || r.Source.SyncStatus == syncOrphaned {
 				status = syncOrphaned
 			}
 		}
@@ -84,8 +90,8 @@ func tidyName(name string) string {
 	return cmp.Or(strings.TrimSpace(strings.ToValidUTF8(fault.Clip(fault.Printable(name), maxNameBytes-3), "")), "Untitled")
 }
 
-// discover registers the records that no UID is pinned to. One that an admin deleted stays deleted.
-// One in a mirrored folder follows its moves in Keeper, or its old folder's members would keep it.
+// discover adds a record for each of Keeper's that has none yet. A record that an admin deleted stays deleted.
+// A record in a mirrored folder moves when it moves in Keeper, or else the members of its old folder would still see it.
 func (s *Service) discover(ctx context.Context) error {
 	found, folders, err := s.Keeper.Records(ctx)
 	if err != nil {
@@ -117,7 +123,10 @@ func (s *Service) discover(ctx context.Context) error {
 				if i := slices.IndexFunc(folders, func(f keeper.Folder) bool { return f.UID == uid }); i >= 0 {
 					f.Name = tidyName(folders[i].Name)
 				}
-				folderIDs[uid], err = f.ID, cmp.Or(err, s.folders.Put(tx.Tx, f.ID, f))
+				if err := s.folders.Put(tx.Tx, f.ID, f); err != nil {
+					return err
+				}
+				folderIDs[uid] = f.ID
 			}
 			r := &Record{
 				ID: uuid.NewString(), Name: tidyName(from.Title), FolderID: folderIDs[uid], Sensitivity: "MEDIUM", Policies: systemPolicies, CreatedAt: stamp(tx),
@@ -127,16 +136,20 @@ func (s *Service) discover(ctx context.Context) error {
 				*r = *old
 				r.FolderID = folderIDs[uid]
 			}
-			added, err = append(added, from.UID), cmp.Or(err, s.records.Put(tx.Tx, r.ID, r))
+			if err := s.records.Put(tx.Tx, r.ID, r); err != nil {
+				return err
+			}
+			added = append(added, from.UID)
 		}
-		if e.Detail = (map[string]any{"uids": added}); added == nil {
+		if added == nil {
 			return errNothingDue
 		}
-		return err
+		e.Detail = map[string]any{"uids": added}
+		return nil
 	}))
 }
 
-// sharedDirectly stands for the folder of records that Keeper has in none.
+// sharedDirectly takes the place of a folder's UID for the records that are in no folder in Keeper.
 const sharedDirectly = "none"
 
 // syncMembers mirrors each shared folder's members. A Keeper team is the group of the same name.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -19,7 +18,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// maxApps bounds one person's apps, revoked ones too: each has a quota of its own.
+// maxApps bounds one person's apps. Revoked apps count too, because every new app brings a fresh daily quota.
 const maxApps = 20
 
 // App is one tenant of the relay.
@@ -27,7 +26,7 @@ type App struct {
 	ID    string `json:"id"`
 	Name  string `json:"name"`
 	Owner string `json:"owner"`
-	// Type is the kind of key that opens calls.
+	// Type is the kind of key that the app must show to make calls.
 	Type      KeyKind   `json:"type"`
 	Origins   []Origin  `json:"origins"`
 	Keys      []Key     `json:"keys"`
@@ -47,7 +46,7 @@ type AppInput struct {
 	Type   KeyKind `json:"type,omitempty"`
 }
 
-// AppChange changes the parts that it sets. The limits are the operator's.
+// AppChange changes the parts that it sets. Only the operator may set the limits.
 type AppChange struct {
 	Name      *string `json:"name,omitempty"`
 	RateLimit *int    `json:"rateLimit,omitempty"`
@@ -80,7 +79,10 @@ func (s *Service) CreateApp(ctx context.Context, actor identity.Actor, in AppInp
 	if a.Name, err = checkName(in.Name); err != nil {
 		return out, err
 	}
-	if err := cmp.Or(a.Type.check(), s.addOrigin(a, in.Origin)); err != nil {
+	if err := a.Type.check(); err != nil {
+		return out, err
+	}
+	if err := s.addOrigin(a, in.Origin); err != nil {
 		return out, err
 	}
 	out = NewApp{App: a, PublishableKey: s.addKey(a, PublishableKey)}
@@ -100,24 +102,35 @@ func (s *Service) CreateApp(ctx context.Context, actor identity.Actor, in AppInp
 	})
 }
 
+// saveApp stores an app, and rebuilds the index by which its keys and origins lead to it.
 func (s *Service) saveApp(tx *audit.Tx, a *App) error {
-	err := errors.Join(s.apps.Put(tx.Tx, a.ID, a), tx.Exec(`DELETE FROM app_names WHERE app_id = $1`, a.ID))
-	index := func(name string, proved bool) {
+	if err := s.apps.Put(tx.Tx, a.ID, a); err != nil {
+		return err
+	}
+	if err := tx.Exec(`DELETE FROM app_names WHERE app_id = $1`, a.ID); err != nil {
+		return err
+	}
+	index := func(name string, proved bool) error {
 		rank := 0
 		if proved {
 			rank = 1
 		}
-		err = errors.Join(err, tx.Exec(`INSERT INTO app_names (name, app_id, proved) VALUES ($1, $2, $3)`, name, a.ID, rank))
+		return tx.Exec(`INSERT INTO app_names (name, app_id, proved) VALUES ($1, $2, $3)`, name, a.ID, rank)
 	}
 	for _, k := range a.Keys {
-		index(k.ID, false)
-	}
-	for _, o := range a.Origins {
-		if a.opensTo(o.Origin) {
-			index(o.Origin, o.proved())
+		if err := index(k.ID, false); err != nil {
+			return err
 		}
 	}
-	return err
+	for _, o := range a.Origins {
+		if !a.opensTo(o.Origin) {
+			continue
+		}
+		if err := index(o.Origin, o.proved()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // own returns one of the actor's apps or, to the operator, anyone's.
@@ -164,8 +177,10 @@ func (s *Service) editApp(ctx context.Context, actor identity.Actor, event, id s
 // UpdateApp renames an app, or sets its limits.
 func (s *Service) UpdateApp(ctx context.Context, actor identity.Actor, id string, in AppChange) (*App, error) {
 	return s.editApp(ctx, actor, "app.update", id, func(_ *audit.Tx, a *App, detail map[string]any) (err error) {
-		if err := actor.RequireOperator(); err != nil && (in.RateLimit != nil || in.DailyCap != nil) {
-			return err
+		if in.RateLimit != nil || in.DailyCap != nil {
+			if err := actor.RequireOperator(); err != nil {
+				return err
+			}
 		}
 		a.RateLimit, a.DailyCap = *cmp.Or(in.RateLimit, &a.RateLimit), *cmp.Or(in.DailyCap, &a.DailyCap)
 		if a.RateLimit < 0 || a.RateLimit > catalog.MaxRate || a.DailyCap < 0 {
@@ -185,18 +200,30 @@ func (s *Service) RevokeApp(ctx context.Context, actor identity.Actor, id string
 func (s *Service) endApp(tx *audit.Tx, a *App) error {
 	tx.Stops()
 	a.RevokedAt, a.Keys = tx.Now.Truncate(time.Millisecond), []Key{}
-	return errors.Join(s.grants.RevokeAll(tx, a.ID), tx.Exec(`DELETE FROM sign_ins WHERE app_id = $1`, a.ID))
+	if err := s.grants.RevokeAll(tx, a.ID); err != nil {
+		return err
+	}
+	return tx.Exec(`DELETE FROM sign_ins WHERE app_id = $1`, a.ID)
 }
 
 // RevokeAppsOf ends the apps of a person who is being disabled.
 func (s *Service) RevokeAppsOf(tx *audit.Tx, owner string) error {
 	all, err := s.apps.Where(tx.Context(), tx, `WHERE owner = $1`, owner)
+	if err != nil {
+		return err
+	}
 	for _, a := range all {
-		if err == nil && a.Live() {
-			err = errors.Join(s.endApp(tx, a), s.saveApp(tx, a))
+		if !a.Live() {
+			continue
+		}
+		if err := s.endApp(tx, a); err != nil {
+			return err
+		}
+		if err := s.saveApp(tx, a); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
 // AppUsage returns an app's calls and its users' spend, for each of the last 30 days.

@@ -3,6 +3,7 @@ package signin
 import (
 	"cmp"
 	"context"
+	"crypto/hmac"
 	"crypto/rand"
 	"math/big"
 	"net/http"
@@ -20,7 +21,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/inject"
 )
 
-// What a user gives unless they say otherwise.
+// The budget of a sign-in whose user does not choose one.
 const (
 	DefaultBudget     = 5 * money.Dollar
 	DefaultDailyCalls = 200
@@ -38,7 +39,8 @@ const (
 func newCode() string {
 	code := []byte("XXXX-XXXX")
 	for i := range code {
-		if n, err := rand.Int(rand.Reader, big.NewInt(int64(len(codeLetters)))); code[i] == 'X' && err == nil {
+		if code[i] == 'X' {
+			n, _ := rand.Int(rand.Reader, big.NewInt(int64(len(codeLetters)))) // The system's source of randomness does not fail.
 			code[i] = codeLetters[n.Int64()]
 		}
 	}
@@ -62,17 +64,20 @@ type Asked struct {
 
 var errNoCode = fault.New(fault.NotFound, "the code is wrong, used or expired").Try("check it against the app, or begin the sign-in again there")
 
+// waits reports whether the attempt exists and still awaits its user's answer.
 func (a *attempt) waits() bool {
 	return a != nil && a.Box == nil && a.Failure == "" && time.Now().Before(a.ExpiresAt)
 }
 
-// guess runs a look-up by something that a stranger might try to guess. Only misses count, and one address has one look-up at a time.
+// guess runs a look-up by something that a stranger might try to guess. Only look-ups that find nothing count against the limits.
+// One address has one look-up at a time, so that parallel guesses cannot pass a limit before they are counted.
 func (s *Service) guess(ctx context.Context, address string, find func() (bool, error)) error {
 	limits := []rate.Limit{rate.Address("guess", address, guessesPerAddress), {Of: "the limit for wrong codes", PerMinute: guessesInAll}}
 	return s.DB.Exclusive(ctx, limits[0].Key, func() error {
 		// The overall limit binds only those who have missed, so that strangers cannot shut everyone out.
 		missed := s.windows.Check(time.Now(), rate.Address("guess", address, 1)) != nil
-		if refusal := s.windows.Check(time.Now(), limits...); missed && refusal != nil {
+		refusal := s.windows.Check(time.Now(), limits...)
+		if missed && refusal != nil {
 			refusal.Message = "there were too many wrong tries"
 			return refusal.Try("wait a minute")
 		}
@@ -125,7 +130,40 @@ func (s *Service) Find(ctx context.Context, code, address string) (Asked, error)
 	return Asked{cmp.Or(app.Name, origin, "An app"), origin, app.proves(origin), providerOf(a.Provider, a.Pasted), elsewhere, s.Lifetime}, nil
 }
 
-// Budget is what a user allows one sign-in: dollars in all or, on a subscription, calls a day. Nil is the default.
+// errPageNotSeen refuses consent that did not come from the page on which the app is named.
+var errPageNotSeen = fault.New(fault.Conflict, "nothing was given yet").Try("check which app asks, then answer again on this page")
+
+// visitor identifies a client's address, or its network in IPv6, without storing it. On this machine, all addresses are one.
+func (s *Service) visitor(purpose, address string) string {
+	if isLocal(address) {
+		address = "localhost"
+	}
+	return s.digest(purpose, rate.Address("", address, 0).Key)
+}
+
+// FormKey returns the hidden field that the consent page's forms carry for a client.
+func (s *Service) FormKey(address string) string { return s.visitor("form", address) }
+
+// NoteShown records that a client is being shown the consent page for a device flow's code. Only that client can then consent.
+func (s *Service) NoteShown(ctx context.Context, code, address string) error {
+	a, err := s.byCode(ctx, code, address)
+	if err != nil {
+		return err
+	}
+	visitor := s.visitor("shown", address)
+	if a.ShownTo == visitor {
+		return nil
+	}
+	return s.answer(ctx, "signin.show", a, func(stored *attempt) { stored.ShownTo = visitor })
+}
+
+// cameFromPage reports whether an answer was sent with the page's own form, by the client that was shown which app asks.
+// A pasted key needs no such check, since only its user has it. A device flow has nothing else that an app could not supply.
+func (s *Service) cameFromPage(a *attempt, in Answer) bool {
+	return a.ShownTo == s.visitor("shown", in.Address) && hmac.Equal([]byte(in.FormKey), []byte(s.FormKey(in.Address)))
+}
+
+// Budget is what a user allows one sign-in: dollars in all or, on a subscription, calls a day. A nil field takes the default.
 type Budget struct {
 	Amount     *money.Amount
 	DailyCalls *int64
@@ -138,25 +176,30 @@ func (b Budget) limits(p Provider) grant.Limits {
 	return grant.Limits{Budget: money.Budget{MaxBudgetCents: (*money.Cents)(cmp.Or(b.Amount, new(DefaultBudget)))}}
 }
 
-// Answer is a user's yes.
+// Answer is a user's consent, with the budget that they chose.
 type Answer struct {
 	Code, Address, APIKey string
+	// FormKey is the hidden field of the page that sent the answer.
+	FormKey string
 	Budget
 }
 
 // Consented tells the user how to go on.
 type Consented struct {
-	// ManageKey lets its holder see, change and end the sign-in. The app never gets it.
+	// ManageKey lets the user see, change and end the sign-in. The app never gets it.
 	ManageKey string
-	// These two are the vendor's, for a device flow.
+	// For a device flow, UserCode is the vendor's code, and VerificationURL the vendor's page at which to enter it.
 	UserCode, VerificationURL string
 }
 
-// Consent takes a user's yes: it checks their key with the provider, or begins the vendor's device flow.
+// Consent takes a user's consent: it checks their key with the provider, or begins the vendor's device flow.
 func (s *Service) Consent(ctx context.Context, in Answer) (out Consented, _ error) {
 	a, err := s.byCode(ctx, in.Code, in.Address)
 	if err != nil {
 		return out, err
+	}
+	if !a.Pasted && !s.cameFromPage(a, in) {
+		return out, errPageNotSeen
 	}
 	a.Limits, out.ManageKey = in.limits(providerOf(a.Provider, a.Pasted)), s.manageKey(a.GrantID)
 	if err := a.Limits.Validate(); err != nil {
@@ -175,7 +218,7 @@ func (s *Service) Consent(ctx context.Context, in Answer) (out Consented, _ erro
 	return out, s.answer(ctx, "signin.consent", a, func(now *attempt) { *now = *a })
 }
 
-// Decline takes a user's no.
+// Decline ends a sign-in that its user refused.
 func (s *Service) Decline(ctx context.Context, code, address string) error {
 	a, err := s.byCode(ctx, code, address)
 	if err != nil {
@@ -236,7 +279,7 @@ func (s *Service) checkKey(ctx context.Context, p *catalog.Provider, key string)
 	}
 	resp, err := s.Broker.Egress.HTTP(false).Do(r)
 	if err == nil {
-		_ = resp.Body.Close() // the status says it all
+		_ = resp.Body.Close() // Only the status matters.
 	}
 	switch {
 	case err != nil || resp.StatusCode >= 500 || resp.StatusCode == http.StatusTooManyRequests:

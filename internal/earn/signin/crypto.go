@@ -21,7 +21,7 @@ func (s *Service) digest(parts ...string) string {
 	return hex.EncodeToString(s.hasher.Sum([]byte(strings.Join(parts, "\x00")))[:20])
 }
 
-// userID is what an app knows a user by. Two apps cannot match theirs.
+// userID returns the id by which an app knows a user. It differs between apps, so two apps cannot tell that they share a user.
 func (s *Service) userID(appID, provider, accountID string) (string, error) {
 	key := s.IdentitySecret
 	if appID != "" {
@@ -63,7 +63,7 @@ func attemptKey(sessionID string) (hpke.PrivateKey, error) {
 	return kem.DeriveKeyPair(seed[:])
 }
 
-// lock puts progress into the attempt, where only the holder of its session id can read it.
+// lock puts progress into the attempt, where only someone with its session id can read it.
 func (a *attempt) lock(p progress) error {
 	public, err := kem.NewPublicKey(a.PublicKey)
 	if err != nil {

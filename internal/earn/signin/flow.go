@@ -21,7 +21,7 @@ const (
 	attemptLifetime  = 15 * time.Minute
 	startsPerAddress = 60
 	pollsPerAddress  = 1200
-	// pollLease is how long one poll may be with the vendor before another takes its place.
+	// pollLease is how long one poll may wait for the vendor before another poll may ask in its place.
 	pollLease = 2 * time.Minute
 )
 
@@ -32,7 +32,9 @@ type attempt struct {
 	Provider             string
 	Pasted               bool
 	PublicKey            []byte
-	// Box holds the progress. It is nil until the user has consented.
+	// ShownTo identifies the client that last saw the consent page of a device flow.
+	ShownTo string `json:",omitempty"`
+	// Box contains the progress, encrypted to PublicKey. It is nil until the user has consented.
 	Box                 []byte
 	Limits              grant.Limits
 	WrongKeys           int
@@ -40,7 +42,7 @@ type attempt struct {
 	NextPoll, ExpiresAt time.Time
 }
 
-// progress is a device flow, or its outcome.
+// progress is either a device flow that is under way, or the secret with which the sign-in ended.
 type progress struct {
 	Flow   *device.Flow `json:"flow,omitempty"`
 	Secret *secret      `json:"secret,omitempty"`
@@ -56,7 +58,8 @@ type Started struct {
 	PollIntervalMs  int64  `json:"pollIntervalMs"`
 }
 
-// Start begins a sign-in. Only the one app of a single tenant is sent straight to a vendor; all others to the consent page.
+// Start begins a sign-in. With a single tenant, whose app the operator trusts, a device flow goes straight to the vendor.
+// Every other sign-in goes to the consent page first.
 func (s *Service) Start(ctx context.Context, c Caller, providerID string) (Started, error) {
 	if err := s.windows.Take(rate.Address("start", c.Address, startsPerAddress)); err != nil {
 		return Started{}, err
@@ -124,7 +127,7 @@ type Polled struct {
 	Error  string `json:"error,omitempty"`
 }
 
-// Pending is also the answer to a temporary fault, since clients give up on any other.
+// Pending is the state of a sign-in that is not finished. It is also the answer to a temporary fault, since clients give up on any other answer.
 var Pending = Polled{Status: "pending"}
 
 var errNoAttempt = fault.New(fault.NotFound, "session not found").Try("start again")
@@ -161,8 +164,9 @@ func (s *Service) Poll(ctx context.Context, c Caller, sessionID string) (Polled,
 func (s *Service) advance(ctx context.Context, id, sessionID string) (Polled, error) {
 	var a *attempt
 	err := s.log.Commit(func(tx *audit.Tx) error {
-		now, _ := s.attempts.Get(ctx, tx, id) // a damaged row must not fail the calls that share the transaction
-		if a = nil; now == nil || tx.Now.Before(now.NextPoll) {
+		a = nil
+		now, _ := s.attempts.Get(ctx, tx, id) // A damaged row must not fail the calls that share the transaction.
+		if now == nil || tx.Now.Before(now.NextPoll) {
 			return nil
 		}
 		a, now.NextPoll = now, tx.Now.Add(pollLease)
@@ -175,7 +179,8 @@ func (s *Service) advance(ctx context.Context, id, sessionID string) (Polled, er
 	if err != nil {
 		return Pending, err
 	}
-	if a.NextPoll = (time.Time{}); p.Secret == nil {
+	a.NextPoll = time.Time{}
+	if p.Secret == nil {
 		s.pollVendor(ctx, a, &p)
 	}
 	if p.Secret != nil {
@@ -188,7 +193,8 @@ func (s *Service) advance(ctx context.Context, id, sessionID string) (Polled, er
 	if err := a.lock(p); err != nil {
 		return Pending, err
 	}
-	s.log.Later(func(tx *audit.Tx) error { return s.attempts.Put(tx.Tx, id, a) }) // it is tried until it lands
+	// Later repeats the write until it succeeds, because the vendor may have handed out tokens that it will not hand out again.
+	s.log.Later(func(tx *audit.Tx) error { return s.attempts.Put(tx.Tx, id, a) })
 	if err := s.log.Flush(); err != nil || a.Failure == "" {
 		return Pending, err
 	}
@@ -217,7 +223,7 @@ func (s *Service) pollVendor(ctx context.Context, a *attempt, p *progress) {
 	}
 }
 
-// complete turns an attempt into a grant and its record, and returns the JWT that holds the only key to it.
+// complete turns an attempt into a grant and its record, and returns the JWT that carries the only key to that record.
 func (s *Service) complete(ctx context.Context, a *attempt, v secret) (string, error) {
 	now, key, p := time.Now().UTC().Truncate(time.Second), randomKey(), providerOf(a.Provider, a.Pasted)
 	r := &record{
@@ -236,7 +242,10 @@ func (s *Service) complete(ctx context.Context, a *attempt, v secret) (string, e
 		g.Permits = append(g.Permits, grant.Permit{Capability: p.Upstream + "/" + name, Provider: p.Upstream})
 	}
 	jwt, err := s.sign(ctx, r, key)
-	if err = errors.Join(err, r.lock(key, v)); err != nil {
+	if err != nil {
+		return "", err
+	}
+	if err := r.lock(key, v); err != nil {
 		return "", err
 	}
 	return jwt, s.log.Change(ctx, identity.Actor{ID: g.Owner}, "signin.create", func(tx *audit.Tx, e *audit.Entry) error {
@@ -244,6 +253,15 @@ func (s *Service) complete(ctx context.Context, a *attempt, v secret) (string, e
 			return errors.Join(err, errNoAttempt)
 		}
 		e.GrantID, e.Context, e.Detail = g.ID, g.Context, map[string]any{"provider": p.Upstream, "origin": a.Origin, "limits": g.Limits}
-		return errors.Join(s.grants.Save(tx, g), s.grants.AddToken(tx, g.ID, g.ID, time.Time{}), s.records.Put(tx.Tx, r.ID, r), s.attempts.Delete(tx.Tx, a.ID))
+		if err := s.grants.Save(tx, g); err != nil {
+			return err
+		}
+		if err := s.grants.AddToken(tx, g.ID, g.ID, time.Time{}); err != nil {
+			return err
+		}
+		if err := s.records.Put(tx.Tx, r.ID, r); err != nil {
+			return err
+		}
+		return s.attempts.Delete(tx.Tx, a.ID)
 	})
 }

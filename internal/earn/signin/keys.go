@@ -23,7 +23,7 @@ const (
 	PublishableKey KeyKind = "publishable"
 )
 
-// A key's 32 bytes are random ones and their tag.
+// A key has 32 bytes: keyRandomSize random ones, followed by their MAC.
 const (
 	keyRandomSize = 20
 	maxKeysOfKind = 3
@@ -66,7 +66,8 @@ func (s *Service) addKey(a *App, kind KeyKind) string {
 	return text
 }
 
-// CreateKey adds a key beside the old ones, so that an app can change over before it revokes those. An empty kind is the app's type.
+// CreateKey adds a key beside the old ones, so that an app can change over before it revokes those.
+// If kind is empty, the key is of the app's own type.
 func (s *Service) CreateKey(ctx context.Context, actor identity.Actor, id string, kind KeyKind) (out NewApp, err error) {
 	out.App, err = s.editApp(ctx, actor, "app.key.create", id, func(_ *audit.Tx, a *App, detail map[string]any) error {
 		kind = cmp.Or(kind, a.Type)

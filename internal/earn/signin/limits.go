@@ -24,7 +24,7 @@ const (
 // State is a position of the kill switch.
 type State string
 
-// The states. ReadOnly leaves only whoami and revoke.
+// The states. In ReadOnly a user can still ask who they are and sign out, but can make no calls.
 const (
 	Healthy   State = "healthy"
 	PausedNew State = "paused-new"
@@ -58,6 +58,7 @@ func (s *Service) automatic(calls int64) State {
 	return ReadOnly
 }
 
+// setState returns the state that the operator has set.
 func (s *Service) setState(ctx context.Context) (State, error) {
 	set, err := s.pause.Cached(ctx, pauseID)
 	return *cmp.Or(set, new(Healthy)), err
@@ -108,7 +109,7 @@ func (s *Service) allowStart(ctx context.Context) error {
 	return err
 }
 
-// allowCall leaves the daily cap to the ledger, which counts exactly.
+// allowCall refuses calls while the operator has paused them. The daily cap is checked by the ledger, which counts exactly.
 func (s *Service) allowCall(ctx context.Context) error {
 	set, err := s.setState(ctx)
 	if set == ReadOnly {
@@ -117,12 +118,21 @@ func (s *Service) allowCall(ctx context.Context) error {
 	return err
 }
 
+// userShare returns how much of a limit that users have in common one of them may use: half, rounded up.
+// Whatever one user does, the others are left with the rest.
+func userShare[N int | int64](limit N) N { return limit - limit/2 }
+
+// rates returns the limits on a sign-in's calls in one minute.
 func (s *Service) rates(session *Session) (all []rate.Limit) {
 	if s.ManyApps {
 		all = append(all, rate.Limit{Key: session.app.ID, Of: "the app's limit", PerMinute: session.app.RateLimit})
 	}
 	if s.UserRate > 0 {
-		all = append(all, rate.Limit{Key: "user " + session.UserID, Of: "the limit for one user", PerMinute: s.UserRate})
+		perMinute := s.UserRate
+		if s.ManyApps {
+			perMinute = min(perMinute, userShare(session.app.RateLimit))
+		}
+		all = append(all, rate.Limit{Key: "user " + session.UserID, Of: "the limit for one user", PerMinute: perMinute})
 	}
 	if s.AddressRate > 0 {
 		all = append(all, rate.Address("calls of "+session.app.ID, session.address, s.AddressRate))
@@ -130,13 +140,26 @@ func (s *Service) rates(session *Session) (all []rate.Limit) {
 	return all
 }
 
-func (s *Service) caps(session *Session) (all []grant.Cap) {
+// caps returns the limits on a sign-in's calls in one day: those that it shares with others, and its user's share of each.
+func (s *Service) caps(session *Session) []grant.Cap {
+	shared := s.sharedCaps(session)
+	if s.UserRate == 0 { // The operator has turned the limits for one user off.
+		return shared
+	}
+	all := slices.Clone(shared)
+	for _, c := range shared {
+		all = append(all, dailyCap(c.Account+" by "+session.UserID, userShare(c.PerDay), "one user", "the rest is kept for other users"))
+	}
+	return all
+}
+
+func (s *Service) sharedCaps(session *Session) (all []grant.Cap) {
 	if s.DailyCap > 0 {
 		all = append(all, grant.Cap{Account: allCalls, PerDay: s.DailyCap, Refusal: func() *fault.Error { return errReadOnly }, Counted: s.recordThreshold})
 	}
 	if app := session.app; s.ManyApps {
 		all = append(all, dailyCap(app.ID, app.DailyCap, "the app", "its builder can ask the operator for more"))
-		if app.Owner != identity.OperatorID && s.DailyCap > 0 { // or one builder could pause the relay
+		if app.Owner != identity.OperatorID && s.DailyCap > 0 { // Without this cap, one builder's apps together could pause the relay.
 			all = append(all, dailyCap("apps of "+app.Owner, max(app.DailyCap, s.DailyCap/2), "one builder's apps", "they can ask the operator for more"))
 		}
 		if !app.proves(cmp.Or(session.record.Origin, app.mainOrigin())) {
@@ -154,6 +177,7 @@ func dailyCap(account string, calls int64, whose, hint string) grant.Cap {
 	}}
 }
 
+// recordThreshold writes an audit entry when the latest call has tripped the kill switch.
 func (s *Service) recordThreshold(tx *audit.Tx, calls int64) error {
 	if state := s.automatic(calls); state != s.automatic(calls-1) {
 		return tx.Append(audit.Entry{Event: "signin.pause", Actor: identity.System.ID, Detail: map[string]any{"state": state, "callsToday": calls}})

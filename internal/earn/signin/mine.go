@@ -94,7 +94,7 @@ func (s *Service) SetBudget(ctx context.Context, manageKey string, b Budget) err
 	return s.setBudget(ctx, r, b, true)
 }
 
-// LowerBudget is what the holder of the JWT, which is the app, may do.
+// LowerBudget changes a sign-in's budget for the app, which has the JWT. It refuses to raise it.
 func (s *Service) LowerBudget(ctx context.Context, session *Session, b Budget) error {
 	return s.setBudget(ctx, session.record, b, false)
 }

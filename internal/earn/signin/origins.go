@@ -34,13 +34,13 @@ type Origin struct {
 	Record    string    `json:"txtRecord,omitempty"`
 	Verified  bool      `json:"verified"`
 	CheckedAt time.Time `json:"checkedAt,omitzero"`
-	// HighRisk keeps it out of use until the operator has Approved it, which also stands in for the record.
+	// A HighRisk origin cannot be used until the operator has Approved it. That approval also takes the place of the TXT record.
 	HighRisk bool `json:"highRisk,omitempty"`
 	Approved bool `json:"approved,omitempty"`
 	Disabled bool `json:"disabled,omitempty"`
 }
 
-// Status sums it up: disabled, review, verified, approved or unverified.
+// Status describes the origin in one word: disabled, review, verified, approved or unverified.
 func (o Origin) Status() string {
 	switch {
 	case o.Disabled:
@@ -65,7 +65,7 @@ func (o Origin) due() time.Time {
 	return o.CheckedAt.Add(recheckOthers)
 }
 
-// origin returns a disabled one if the app does not have it.
+// origin returns the app's origin of that name or, if the app has none, a disabled origin without a name.
 func (a *App) origin(name string) Origin {
 	if i := slices.IndexFunc(a.Origins, func(o Origin) bool { return o.Origin == name }); i >= 0 {
 		return a.Origins[i]
@@ -79,7 +79,7 @@ func (a *App) proves(origin string) bool { return a.origin(origin).proved() }
 // opensTo reports whether a page may sign in and out with no key. Its calls still need the secret.
 func (a *App) opensTo(origin string) bool { return a != nil && a.Type == SecretKey && a.serves(origin) }
 
-// mainOrigin stands for a sign-in that the app's server began.
+// mainOrigin returns the origin that is assumed for a sign-in that the app's server began, since no page was involved.
 func (a *App) mainOrigin() string {
 	for _, fits := range []func(Origin) bool{Origin.proved, Origin.usable} {
 		if i := slices.IndexFunc(a.Origins, fits); i >= 0 {
@@ -89,6 +89,7 @@ func (a *App) mainOrigin() string {
 	return ""
 }
 
+// due returns when the first of the app's origins must be checked again.
 func (a *App) due() time.Time {
 	first := time.Now().AddDate(100, 0, 0)
 	for _, o := range a.Origins {
@@ -123,7 +124,7 @@ func NormalizeOrigin(text string) (string, error) {
 }
 
 func hostOf(origin string) string {
-	u, _ := url.Parse(origin) // it was normalised
+	u, _ := url.Parse(origin) // A stored origin always parses.
 	return u.Hostname()
 }
 
@@ -154,7 +155,7 @@ func (s *Service) addOrigin(a *App, text string) error {
 	return nil
 }
 
-// OriginActions lists what ChangeOrigin does. The last two are the operator's.
+// OriginActions lists what ChangeOrigin does. Only the operator may approve or reject.
 var OriginActions = []string{"add", "verify", "enable", "disable", "remove", "approve", "reject"}
 
 // ChangeOrigin does one of the OriginActions.
@@ -211,7 +212,7 @@ func (s *Service) verifyOrigin(ctx context.Context, actor identity.Actor, id, na
 	return s.checkOrigin(ctx, actor, id, a.origin(name))
 }
 
-// checkOrigin changes nothing if DNS does not answer.
+// checkOrigin looks up an origin's TXT record and stores the result. It changes nothing if DNS does not answer.
 func (s *Service) checkOrigin(ctx context.Context, actor identity.Actor, id string, o Origin) (*App, error) {
 	records, err := s.Broker.Egress.TXT(ctx, hostOf(o.Origin))
 	if err != nil {
@@ -229,7 +230,8 @@ func (s *Service) checkOrigin(ctx context.Context, actor identity.Actor, id stri
 }
 
 func (s *Service) recheckOrigins(ctx context.Context) error {
-	due, err := s.apps.Where(ctx, s.DB, `WHERE due_at < $1 ORDER BY RANDOM() LIMIT 20`, time.Now().UnixMilli()) // names that never answer must not hold the rest up
+	// The order is random, so that names for which DNS never answers cannot keep the others from being checked.
+	due, err := s.apps.Where(ctx, s.DB, `WHERE due_at < $1 ORDER BY RANDOM() LIMIT 20`, time.Now().UnixMilli())
 	for _, a := range due {
 		for _, o := range a.Origins {
 			if o.Record != "" && time.Now().After(o.due()) && ctx.Err() == nil {

@@ -18,13 +18,13 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// record is one sign-in. Its id is its grant's.
+// record is one sign-in. It has the same id as its grant.
 type record struct {
 	ID, App, Origin, Provider string
 	Pasted                    bool
 	// User is the id that the app sees. Account is the same under every app, and never leaves the broker.
 	User, Account string
-	// Box holds the secret.
+	// Box contains the secret, encrypted under the key in the user's JWT.
 	Box       []byte
 	ExpiresAt time.Time
 }
@@ -45,7 +45,7 @@ func (v secret) accountID() string {
 	return "key:" + hex.EncodeToString(sum[:])
 }
 
-// ownerOf returns whose grants an app's sign-ins are. No person can use or change them.
+// ownerOf returns the owner of the grants behind an app's sign-ins. That is the app itself, so no person can use or change them.
 func ownerOf(appID string) string { return cmp.Or(appID, "signin") }
 
 // Session is a sign-in that one request has opened.
@@ -67,7 +67,8 @@ func (s *Service) Authenticate(ctx context.Context, c Caller, forCalls bool) (*S
 	if fault.Is(err, fault.TokenInvalid) {
 		s.Broker.CountBadToken()
 	}
-	if err == nil && s.UserRate > 0 { // refused calls count against no rate, and yet go on record
+	if err == nil && s.UserRate > 0 {
+		// A refused call counts against no other rate but is still recorded, so this limit keeps one user from flooding the log.
 		err = s.windows.Take(rate.Limit{Key: "requests by " + session.UserID, Of: "the limit for one user's requests", PerMinute: max(10*s.UserRate, 600)})
 	}
 	return session, err
@@ -77,7 +78,7 @@ func (s *Service) open(ctx context.Context, c Caller, forCalls bool) (*Session, 
 	if c.Secret != "" && c.PublishableKey != "" && s.ManyApps {
 		return nil, ErrConflictingKeys
 	}
-	claimed, err := s.verify(ctx, c.JWT) // first, as it costs no look-up
+	claimed, err := s.verify(ctx, c.JWT) // The JWT is checked first, because that costs no look-up.
 	if err != nil {
 		return nil, err
 	}
@@ -100,7 +101,7 @@ func (s *Service) open(ctx context.Context, c Caller, forCalls bool) (*Session, 
 	}
 	session.record, session.UserID, session.Provider, session.ExpiresAt = r, r.User, r.Provider, r.ExpiresAt
 	session.Upstream = providerOf(r.Provider, r.Pasted).Upstream
-	session.key, _ = base64.RawURLEncoding.DecodeString(claimed.Key) // one that is not valid opens nothing
+	session.key, _ = base64.RawURLEncoding.DecodeString(claimed.Key) // A malformed key fails below, like any other wrong key.
 	if session.secret, err = r.unlock(session.key); err != nil {
 		return nil, err
 	}

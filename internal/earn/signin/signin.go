@@ -30,11 +30,12 @@ type Config struct {
 	// LinkURL is the broker's address for people.
 	LinkURL  string
 	Lifetime time.Duration
-	// These two are generated if they are nil. With many apps, each one's identity secret is derived from IdentitySecret.
+	// JWTSecret and IdentitySecret are generated if they are nil. With many apps, each app's identity secret is derived from IdentitySecret.
 	JWTSecret, IdentitySecret []byte
-	// Vendors holds the device flows for which the operator has a client id.
+	// Vendors lists the device flows for which the operator has a client id.
 	Vendors map[string]device.Vendor
-	// Zero is no limit.
+	// UserRate and AddressRate limit calls a minute, and DailyCap all calls in a day. Zero means no limit.
+	// While UserRate is above zero, one user also gets only a share of each limit that users have in common.
 	UserRate, AddressRate int
 	DailyCap              int64
 }
@@ -124,7 +125,7 @@ var (
 		{ID: "xai", DisplayName: "Grok", Upstream: "xai", Subscription: true, scope: []string{"chat", "models"}},
 		{ID: "github", DisplayName: "GitHub Copilot", Upstream: "copilot", Subscription: true, scope: []string{"chat", "models"}},
 	}
-	// subscribed stays out of the catalogue, where no stored key could use it.
+	// subscribed lists the capabilities that only a subscription has. They are not in the catalogue, since no stored key could use them.
 	subscribed = []*catalog.Capability{
 		subscription("chatgpt", "responses", "chatgpt.com", "POST", "/backend-api/codex/responses", "openai-responses"),
 		subscription("copilot", "chat", "*.githubcopilot.com", "POST", "/chat/completions", "openai-chat"),
@@ -139,7 +140,7 @@ func subscription(provider, name, host, method, path, meter string) *catalog.Cap
 	}
 }
 
-// providerOf returns the zero Provider if there is none.
+// providerOf returns the provider for a pasted key or for a device flow, or the zero Provider if there is none.
 func providerOf(id string, pasted bool) Provider {
 	all := withDevice
 	if pasted {
@@ -150,13 +151,14 @@ func providerOf(id string, pasted bool) Provider {
 		return Provider{}
 	}
 	p := all[i]
-	if p.Pasted = pasted; pasted {
+	p.Pasted = pasted
+	if pasted {
 		p.Upstream = id
 	}
 	return p
 }
 
-// Providers lists those that are offered.
+// Providers lists the providers with which a user can sign in at this broker.
 func (s *Service) Providers() (offered []Provider) {
 	for _, id := range []string{"openai", "xai", "github", "anthropic", "gemini", "openrouter"} {
 		if p, err := s.offered(id); err == nil {

@@ -22,20 +22,22 @@ func unauthorized(why string) error {
 // tenant is the app that a request is for. An origin alone may fit several.
 type tenant struct {
 	app *App
-	// origin is the page's, if that counted. shared is set if only it was shown, and other apps have it too.
-	origin        string
+	// origin is the origin of the page that sent the request. It is empty if the app's secret was shown.
+	origin string
+	// keyed is set if a key named the app. shared is set if only the origin did, and another app has that origin too.
 	keyed, shared bool
 }
 
-// Admit refuses a caller that is no app's.
+// Admit refuses a caller that does not belong to any app.
 func (s *Service) Admit(ctx context.Context, c Caller) error {
 	_, err := s.resolve(ctx, c, false)
 	return err
 }
 
-// resolve takes the first header that is there, and never falls through to the next. Calls need a key.
+// resolve finds a request's app by its secret, its publishable key or its origin, in that order. If the first of those that the
+// request shows is wrong, the others are not tried. An origin alone is not enough for making calls.
 func (s *Service) resolve(ctx context.Context, c Caller, forCalls bool) (t tenant, err error) {
-	t.origin, _ = NormalizeOrigin(c.Origin) // one that is not valid matches nothing
+	t.origin, _ = NormalizeOrigin(c.Origin) // A malformed origin becomes empty, and matches no app.
 	switch {
 	case !s.ManyApps:
 		return tenant{app: &App{Name: s.Name}, origin: t.origin, keyed: true}, nil
@@ -48,7 +50,8 @@ func (s *Service) resolve(ctx context.Context, c Caller, forCalls bool) (t tenan
 		if t.app, err = s.appByKey(ctx, PublishableKey, c.PublishableKey); err != nil {
 			return t, err
 		}
-		if t.keyed = true; !t.app.serves(t.origin) || forCalls && t.app.Type != PublishableKey {
+		t.keyed = true
+		if !t.app.serves(t.origin) || forCalls && t.app.Type != PublishableKey {
 			return t, unauthorized("the publishable key is not for this origin, or not for calls")
 		}
 		return t, nil
@@ -76,7 +79,7 @@ func (s *Service) appByKey(ctx context.Context, kind KeyKind, text string) (*App
 	return app, err
 }
 
-// byOrigin lets an app that has proved an origin win over those that only claim it.
+// byOrigin finds the app that has an origin. An app that has proved the origin wins over those that only claim it.
 func (s *Service) byOrigin(ctx context.Context, origin string) (tenant, error) {
 	var found []*App
 	var id string
@@ -103,7 +106,8 @@ func (s *Service) byOrigin(ctx context.Context, origin string) (tenant, error) {
 	return tenant{app: found[0], origin: origin, shared: len(found) > 1 && found[0].proves(origin) == found[1].proves(origin)}, nil
 }
 
-// appOf returns the app with the given id, if the tenant may act for it. A later claim on its origin does not shut its users out.
+// appOf returns the app with the given id, if the tenant may act for it. A page may act for any app that has
+// its origin, so that an app's users are not shut out when another app claims the same origin later.
 func (s *Service) appOf(ctx context.Context, t tenant, id string) (*App, error) {
 	if t.app.ID == id {
 		return t.app, nil

@@ -3,7 +3,6 @@ package notify
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -21,12 +20,12 @@ const (
 	keptFor       = 30 * 24 * time.Hour
 )
 
-// Message is something to tell. It must hold no secret, since it leaves the broker.
+// Message is something to tell. It must contain no secret, since it leaves the broker.
 type Message struct {
 	// To lists user ids, or "operator".
 	To                 []string
 	Event, Title, Text string
-	// Path is its page in the console.
+	// Path is the page in the console to which the message links.
 	Path string
 	// Decide is the id of a request that the recipients may approve or deny, if any.
 	Decide string
@@ -46,7 +45,7 @@ type Notification struct {
 
 // Service keeps the inboxes and the outbox.
 type Service struct {
-	// Channels are by name. Each is served by its own calls of Deliver.
+	// Channels lists the ways out of the broker by name. Deliver is called for each one separately.
 	Channels map[string]Channel
 
 	db      *store.DB
@@ -68,7 +67,8 @@ func New(db *store.DB, keys *seal.Keys, linkURL string) *Service {
 	}
 }
 
-// Send only writes rows, so a message exists if and only if the caller's change does.
+// Send puts a message into its recipients' inboxes and into the outbox. It only writes rows, in the caller's transaction,
+// so the message exists if and only if the caller's change does.
 func (s *Service) Send(tx *store.Tx, m Message) error {
 	now := time.Now().UTC()
 	m.To = slices.Compact(slices.Sorted(slices.Values(m.To)))
@@ -91,7 +91,8 @@ func (s *Service) Send(tx *store.Tx, m Message) error {
 	return nil
 }
 
-// SendUpTo is Send for what strangers or programs can cause. It leaves out anyone who had the event perHour times in the last hour.
+// SendUpTo is Send for what strangers or programs can cause.
+// It leaves out anyone who was told of the same event perHour times in the last hour.
 func (s *Service) SendUpTo(tx *store.Tx, perHour int, m Message) error {
 	var to []string
 	for _, user := range m.To {
@@ -104,22 +105,25 @@ func (s *Service) SendUpTo(tx *store.Tx, perHour int, m Message) error {
 			to = append(to, user)
 		}
 	}
-	if m.To = to; len(to) == 0 {
+	if len(to) == 0 {
 		return nil
 	}
+	m.To = to
 	return s.Send(tx, m)
 }
 
 // Inbox returns a person's latest notifications, newest first.
 func (s *Service) Inbox(ctx context.Context, userID string) ([]Notification, error) {
 	list := []Notification{}
-	for _, read := range []int{0, 1} { // all that is unread is newer than all that is read
+	// MarkRead marks everything, so the unread notifications are always the newer ones.
+	for _, read := range []int{0, 1} {
 		found, err := s.inbox.Where(ctx, s.db, `WHERE user_id = $1 AND was_read = $2 ORDER BY created_at DESC LIMIT $3`, userID, read, inboxSize-len(list))
 		if err != nil {
 			return nil, err
 		}
 		for _, n := range found {
-			if n.Read = read == 1; n.User == userID {
+			n.Read = read == 1
+			if n.User == userID {
 				list = append(list, *n)
 			}
 		}
@@ -143,6 +147,9 @@ func (s *Service) MarkRead(ctx context.Context, userID string) error {
 func (s *Service) Prune(ctx context.Context) error {
 	before := time.Now().Add(-keptFor).UnixMicro()
 	return s.db.Write(ctx, store.Written, func(tx *store.Tx) error {
-		return errors.Join(tx.Exec(`DELETE FROM notifications WHERE created_at < $1`, before), tx.Exec(`DELETE FROM outbox WHERE created_at < $1`, before))
+		if err := tx.Exec(`DELETE FROM notifications WHERE created_at < $1`, before); err != nil {
+			return err
+		}
+		return tx.Exec(`DELETE FROM outbox WHERE created_at < $1`, before)
 	})
 }

@@ -35,7 +35,8 @@ type delivery struct {
 	Failures         int
 }
 
-// Deliver tries what is due on one channel. A row goes only once it was taken, so a crash may repeat a message but never loses one.
+// Deliver tries what is due on one channel.
+// A delivery is deleted only after the channel has accepted it, so a crash may repeat a message but never loses one.
 func (s *Service) Deliver(ctx context.Context, channel string) error {
 	return s.db.Exclusive(ctx, "outbox "+channel, func() error {
 		due, err := s.outbox.Where(ctx, s.db, `WHERE channel = $1 AND due_at <= $2 ORDER BY due_at LIMIT $3`, channel, time.Now().UnixMicro(), batchSize)
@@ -72,7 +73,8 @@ func (s *Service) attempt(ctx context.Context, channel Channel, d *delivery) err
 	})
 }
 
-// pause doubles from a second, with jitter, and is never shorter than the other side asked for.
+// pause returns how long to wait before the next attempt. It starts at a second and doubles with each failure, with some jitter.
+// It is never shorter than the other side asked for.
 func pause(failures int, failure error) time.Duration {
 	wait := min(time.Second<<min(failures, 20), maxPause)
 	wait -= rand.N(wait / 4) //nolint:gosec // jitter is no secret

@@ -23,7 +23,8 @@ type SMS struct {
 	Account, From string
 }
 
-// Send sends at once, and only once: the text is never stored or logged. Twilio drops it if it is still queued after life.
+// Send sends at once, and only once: the text is never stored or logged.
+// Twilio drops the message if it is still queued when the duration life has passed.
 func (s *SMS) Send(ctx context.Context, phone, text string, life time.Duration) error {
 	failed := fault.New(fault.UpstreamUnreachable, "the text message could not be sent").Try("try again or use a passkey; the broker's log has the cause")
 	token, err := s.Secret(ctx, "twilio-auth-token")
@@ -44,9 +45,9 @@ func (s *SMS) Send(ctx context.Context, phone, text string, life time.Duration) 
 	}
 	if r, ok := errors.AsType[*refusal](err); ok {
 		var answer struct{ Code int }
-		_ = json.Unmarshal(r.body, &answer) // without a code, the status must do
+		_ = json.Unmarshal(r.body, &answer) // If the body has no error code, the HTTP status is reported.
 		switch answer.Code {
-		case 21211, 21408, 21610: // not a number; its region is off; it opted out
+		case 21211, 21408, 21610: // The number is not valid, its region is not enabled, or its owner has opted out.
 			return fault.Invalid("Twilio does not send to this phone number (its error %d)", answer.Code).Try("use another number, or a passkey")
 		}
 		err = fmt.Errorf("%w, with Twilio's error %d", err, answer.Code)

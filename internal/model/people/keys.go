@@ -15,7 +15,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// Kind says what a key is for. One kind never passes for another.
+// Kind says what a key is for. A key of one kind is never accepted as a key of another.
 type Kind string
 
 // The kinds.
@@ -40,6 +40,8 @@ type Key struct {
 	ExpiresAt time.Time `json:"expiresAt"`
 	// Unclaimed marks an admin's invitation, which works only while nobody else has the account.
 	Unclaimed bool `json:"unclaimed,omitempty"`
+	// InvitedBy is the admin who made such an invitation.
+	InvitedBy string `json:"invitedBy,omitempty"`
 	// Recovers marks the operator's invitation, which shuts out whoever had a passkey before.
 	Recovers bool `json:"recovers,omitempty"`
 }
@@ -104,13 +106,13 @@ func (s *Service) find(ctx context.Context, q store.Querier, kind Kind, text str
 	return Key{}, identity.Actor{}, fault.New(fault.TokenInvalid, "the %s is wrong, used, expired or revoked", kind).Try("get a new one")
 }
 
-// Authenticate returns who holds a key. It does not use the key up.
+// Authenticate returns the person to whom a key belongs. It does not use the key up.
 func (s *Service) Authenticate(ctx context.Context, kind Kind, text string) (identity.Actor, error) {
 	_, actor, err := s.find(ctx, s.db, kind, text)
 	return actor, err
 }
 
-// spend deletes a key, and runs then in the same transaction.
+// spend uses a key up. If the function then is not nil, it runs in the same transaction.
 func (s *Service) spend(ctx context.Context, event string, kind Kind, text string, then func(*audit.Tx, Key) error) (identity.Actor, error) {
 	actor, err := s.Authenticate(ctx, kind, text)
 	if err != nil {
@@ -128,7 +130,7 @@ func (s *Service) spend(ctx context.Context, event string, kind Kind, text strin
 	})
 }
 
-// Redeem returns who holds a key, and uses the key up.
+// Redeem returns the person to whom a key belongs, and uses the key up.
 func (s *Service) Redeem(ctx context.Context, kind Kind, text string) (identity.Actor, error) {
 	return s.spend(ctx, string(kind)+".redeem", kind, text, nil)
 }
@@ -161,7 +163,8 @@ func (s *Service) EndSession(ctx context.Context, cookie string) error {
 	return err
 }
 
-// Pair returns the secret that must come with a session's cookie to change anything. Other ports of the host get the cookie too.
+// Pair returns the secret that must come with a session's cookie to change anything. The cookie alone is not enough,
+// because browsers send it to the host's other ports too.
 func (s *Service) Pair(cookie string) string {
 	return hex.EncodeToString(s.hasher.Sum([]byte("pair " + cookie)))
 }
@@ -185,7 +188,8 @@ func (s *Service) NewToken(ctx context.Context, actor identity.Actor, ref string
 	return k, err
 }
 
-// Invite returns the secret of a link that adds a passkey to an account. Once the account is claimed, that takes its owner or the operator token.
+// Invite returns the secret of a link that adds a passkey to an account.
+// Once the account is claimed, only its owner or the operator token can make one.
 func (s *Service) Invite(ctx context.Context, actor identity.Actor, ref string) (k NewKey, err error) {
 	err = s.log.Change(ctx, actor, "user.invite", func(tx *audit.Tx, e *audit.Entry) error {
 		a, err := s.visible(ctx, tx, actor, ref)
@@ -196,7 +200,11 @@ func (s *Service) Invite(ctx context.Context, actor identity.Actor, ref string) 
 		if outsider && a.Claimed {
 			return errClaimed
 		}
-		k, err = s.issue(tx, e, Key{Kind: Invitation, UserID: a.ID, Unclaimed: outsider, Recovers: !outsider && a.ID != actor.ID})
+		invitation := Key{Kind: Invitation, UserID: a.ID, Unclaimed: outsider, Recovers: !outsider && a.ID != actor.ID}
+		if outsider {
+			invitation.InvitedBy = actor.ID
+		}
+		k, err = s.issue(tx, e, invitation)
 		return err
 	})
 	return k, err

@@ -82,7 +82,7 @@ func (s *Service) linked(ctx context.Context, q store.Querier, issuer, subject s
 }
 
 func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs identity.Role) (string, error) {
-	// Someone's first requests may come at once.
+	// A person's first requests may come at the same time, so another one may have linked them already.
 	if userID, err := s.linked(tx.Context(), tx, who.Issuer, who.Subject); err != nil || userID != "" {
 		return userID, cmp.Or(err, errLinkedMeanwhile)
 	}
@@ -99,7 +99,7 @@ func (s *Service) link(tx *audit.Tx, e *audit.Entry, who External, joinsAs ident
 	if err != nil {
 		return "", err
 	}
-	// An admin could have redeemed the invitation, and would share the account with whoever came next.
+	// An account with a passkey is never linked. An admin could have added that passkey, and would then share the account.
 	if a.Disabled || a.Linked || len(a.Passkeys) > 0 {
 		return "", errStranger
 	}
@@ -121,7 +121,7 @@ type Passkey struct {
 	// Challenged is when the newest challenge that it answered was made.
 	Challenged time.Time `json:"challenged,omitzero"`
 	AddedAt    time.Time `json:"addedAt,omitzero"`
-	// SelfAdded is set if the account's holder issued the invitation. A stolen log-in can do that, so it is no second factor by itself.
+	// SelfAdded is set if the person invited themselves. A stolen log-in can do that, so it is no second factor by itself.
 	SelfAdded bool `json:"selfAdded,omitempty"`
 }
 
@@ -142,7 +142,9 @@ func (s *Service) AddPasskey(ctx context.Context, invitation string, id []byte, 
 		case len(a.Passkeys) >= 32:
 			return fault.Invalid("a person may have at most 32 passkeys").Try("use one of them")
 		}
-		if k.Unclaimed { // an invitation that is still out would bring its holder into an account that an admin may hold
+		if k.Unclaimed {
+			a.Given.Note(GivenAccount, k.InvitedBy, tx.Now)
+			// Any other invitation ends too. It would bring its recipient into an account that an admin may have taken.
 			if _, err := s.userKeys.DeleteWhere(tx.Tx, `WHERE user_id = $1`, a.ID); err != nil {
 				return err
 			}

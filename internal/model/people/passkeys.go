@@ -46,7 +46,7 @@ func (s *Service) RemovePasskey(ctx context.Context, actor identity.Actor, ref, 
 		case a.ID == actor.ID && !a.Passkeys[i].SelfAdded:
 			return fault.Policy("this passkey is a second factor, which a log-in alone cannot remove").Try("ask another admin, or the operator")
 		case len(a.Passkeys) == 1 && !a.Linked:
-			// The account would open to a provider's log-in, with whatever its last holder left in it.
+			// Without a passkey the account could be linked to a provider's log-in, which would inherit all that is in it.
 			return fault.Policy("this passkey is the only way in to the account").Try("the operator replaces it with: keyvalet user invite")
 		}
 		a.Passkeys, e.Detail = slices.Delete(a.Passkeys, i, i+1), map[string]any{"userId": a.ID, "passkeyId": id}

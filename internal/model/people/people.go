@@ -2,6 +2,7 @@
 package people
 
 import (
+	"cmp"
 	"context"
 	"net/mail"
 	"slices"
@@ -30,20 +31,22 @@ type User struct {
 	// Claimed is set once someone can act as this person. From then on an admin cannot invite anyone into the account.
 	Claimed   bool      `json:"claimed"`
 	CreatedAt time.Time `json:"createdAt"`
-	// AllowMultipleLeases lets them hold several leases on one record at a time.
+	// AllowMultipleLeases lets the person have several leases on one record at a time.
 	AllowMultipleLeases bool `json:"allowMultipleLeases,omitempty"`
 	// DirectoryID is their object id in Entra ID, and DirectoryGroups are their groups' object ids there.
 	DirectoryID     string   `json:"directoryId,omitempty"`
 	DirectoryGroups []string `json:"directoryGroups,omitempty"`
+	// Given says which admin gave the person their role, each of their groups, or their account.
+	Given Gifts `json:"given,omitempty"`
 }
 
-// account is what is sealed.
+// account is a person as they are stored, with what the API never shows.
 type account struct {
 	User
 	Passkeys []Passkey `json:"passkeys,omitempty"`
-	// Linked is set once an identity provider's subject is this person.
+	// Linked is set once the person has logged in through an identity provider.
 	Linked bool `json:"linked,omitempty"`
-	// Directory is the issuer of DirectoryID, and GroupsAt is when DirectoryGroups were true.
+	// Directory is the issuer of DirectoryID, and GroupsAt is when the directory last confirmed DirectoryGroups.
 	Directory string    `json:"directory,omitempty"`
 	GroupsAt  time.Time `json:"groupsAt,omitzero"`
 }
@@ -61,9 +64,9 @@ type Input struct {
 
 // Service manages people.
 type Service struct {
-	// OnDisable holds what else ends with a person, in the same transaction.
+	// OnDisable lists the functions that end what else a person has when they are disabled, in the same transaction.
 	OnDisable []func(tx *audit.Tx, userID string) error
-	// OnShutOut ends what must not survive an account's recovery either.
+	// OnShutOut ends what must not outlast a person's log-ins, whether they are disabled or their account is recovered.
 	OnShutOut func(tx *audit.Tx, userID string) error
 	// Directory is nil unless one is set up.
 	Directory Directory
@@ -113,7 +116,7 @@ func (s *Service) query(ctx context.Context, q store.Querier, rest string, args 
 func normalEmail(text string) (string, bool) {
 	text = strings.TrimSpace(text)
 	address, err := mail.ParseAddress(text)
-	// Lowering any other letter could turn one address into another.
+	// Only ASCII is accepted, because lower-casing other letters could turn one address into another.
 	ascii := !strings.ContainsFunc(text, func(r rune) bool { return r > '~' })
 	return strings.ToLower(text), err == nil && address.Address == text && len(text) <= 254 && ascii
 }
@@ -150,7 +153,9 @@ func (s *Service) save(tx *audit.Tx, a *account) error {
 	return s.accounts.Save(tx.Tx, a)
 }
 
-func (in Input) apply(u *User, e *audit.Entry) error {
+// apply changes a person for the actor of the audit entry, and describes the result in that entry.
+func (in Input) apply(u *User, e *audit.Entry, now time.Time) error {
+	before := *u
 	if in.Role != "" {
 		u.Role = identity.Role(strings.ToUpper(string(in.Role)))
 	}
@@ -172,6 +177,7 @@ func (in Input) apply(u *User, e *audit.Entry) error {
 	if len(u.Groups) > 256 || slices.ContainsFunc(u.Groups, func(g string) bool { return !catalog.ValidName(g) }) {
 		return fault.Invalid("groups must list at most 256 names").Try("use letters, digits, dots, dashes and underscores")
 	}
+	u.noteGifts(before, e.Actor, now)
 	e.Detail = map[string]any{"userId": u.ID, "email": u.Email, "role": u.Role, "groups": u.Groups, "disabled": u.Disabled, "allowMultipleLeases": u.AllowMultipleLeases}
 	return nil
 }
@@ -186,8 +192,9 @@ func (s *Service) add(tx *audit.Tx, e *audit.Entry, in Input) (*account, error) 
 	} else if !fault.Is(err, fault.NotFound) {
 		return nil, err
 	}
-	a := &account{User: User{ID: uuid.NewString(), Email: email, Role: identity.Requester, Groups: []string{}, CreatedAt: tx.Now.Truncate(time.Millisecond)}}
-	if err := in.apply(&a.User, e); err != nil {
+	a := &account{User: User{ID: uuid.NewString(), Email: email, Groups: []string{}, CreatedAt: tx.Now.Truncate(time.Millisecond)}}
+	in.Role = cmp.Or(in.Role, identity.Requester)
+	if err := in.apply(&a.User, e, tx.Now); err != nil {
 		return nil, err
 	}
 	return a, s.save(tx, a)
@@ -221,7 +228,7 @@ func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, 
 		if email, _ := normalEmail(in.Email); email != "" && email != a.Email {
 			return fault.Invalid("a person's email address cannot change").Try("add them again under the new one")
 		}
-		if err := in.apply(&a.User, e); err != nil {
+		if err := in.apply(&a.User, e, tx.Now); err != nil {
 			return err
 		}
 		u = a.User

@@ -9,7 +9,7 @@ import (
 // Outcome is a rule's or the engine's answer.
 type Outcome string
 
-// The outcomes, from the weakest to the strongest. Only a rule abstains.
+// The outcomes, from the weakest to the strongest. A single rule may abstain, but the engine never does.
 const (
 	Abstain     Outcome = "ABSTAIN"
 	AutoApprove Outcome = "AUTO_APPROVE"
@@ -20,12 +20,19 @@ const (
 
 var strength = []Outcome{Abstain, AutoApprove, Route, NeedsTriage, Refuse}
 
-// Authority is one that is valid now.
+// Authority gives some people a say over the record. The engine sees only the authorities that are valid now.
 type Authority struct {
 	Kind      string    `json:"kind"`
 	Principal Principal `json:"principal"`
 	// Holders are the ids of the people whom it names, or enough of them for any policy.
 	Holders []string `json:"holders"`
+	// Excluded are the ids of the people whom the principal names but the owner of a lent credential has not confirmed.
+	Excluded []string `json:"excluded,omitempty"`
+}
+
+// Names reports whether a person has the authority.
+func (a Authority) Names(who Person) bool {
+	return a.Principal.Names(who) && !slices.Contains(a.Excluded, who.ID)
 }
 
 // Inputs is all that a decision rests on.
@@ -38,10 +45,13 @@ type Inputs struct {
 	ActorTriages bool `json:"actorTriages"`
 
 	Sensitivity string `json:"sensitivity"`
-	// Level is the requester's, in the record's folder.
-	Level       string      `json:"level"`
+	// Level is the requester's level in the record's folder.
+	Level string `json:"level"`
+	// Unconfirmed is set if the requester sees a lent credential only through a change that its owner has not confirmed.
+	// A person must then approve, whatever the policy says.
+	Unconfirmed bool        `json:"unconfirmed,omitempty"`
 	Authorities []Authority `json:"authorities"`
-	// Approvers have said yes already.
+	// Approvers are the ids of the people who have approved already.
 	Approvers []string `json:"approvers"`
 
 	// Minutes is what is asked for, and LeasedMinutes what was given before.
@@ -60,13 +70,13 @@ type Step struct {
 	Reason  string  `json:"reason"`
 }
 
-// Result is a decision. Its Step is that of the rule which carried it.
+// Result is a decision. Its Step is the answer of the rule that decided the outcome.
 type Result struct {
 	Step
 	Trace []Step `json:"trace"`
 }
 
-// The rules whose refusal is of the request's state or size, and not of the person.
+// The names of the rules that refuse a request for its length or its state, and not because of who acts.
 const (
 	DurationCaps = "duration-caps"
 	RequestState = "request-state"
@@ -86,7 +96,8 @@ func Evaluate(in *Inputs) Result {
 	for _, rule := range rules {
 		step := Step{Rule: rule.name}
 		step.Outcome, step.Reason = rule.apply(in)
-		if r.Trace = append(r.Trace, step); slices.Index(strength, step.Outcome) > slices.Index(strength, r.Outcome) {
+		r.Trace = append(r.Trace, step)
+		if slices.Index(strength, step.Outcome) > slices.Index(strength, r.Outcome) {
 			r.Step = step
 		}
 		if step.Outcome == Refuse {
@@ -100,19 +111,20 @@ func (in *Inputs) asks() bool    { return in.Action == Request || in.Action == R
 func (in *Inputs) decides() bool { return in.Action == Approve || in.Action == Deny }
 
 func (in *Inputs) automatic() bool {
-	return slices.Contains(in.Rules.Access.AutoApprove, in.Sensitivity)
+	return !in.Unconfirmed && slices.Contains(in.Rules.Access.AutoApprove, in.Sensitivity)
 }
 
 // Required is how many people must approve.
 func (in *Inputs) Required() int { return max(in.Rules.Access.Approvals[in.Sensitivity], 1) }
 
+// counts reports whether an authority is high enough for the record's sensitivity.
 func (in *Inputs) counts(a Authority) bool {
 	return in.Sensitivity != High || slices.Contains(in.Rules.Access.HighAuthority, a.Kind)
 }
 
-// Qualifies reports whether a person holds an authority that may approve the request.
+// Qualifies reports whether a person has an authority that may approve the request.
 func (in *Inputs) Qualifies(who Person) bool {
-	return who.ID != in.Requester.ID && slices.ContainsFunc(in.Authorities, func(a Authority) bool { return in.counts(a) && a.Principal.Names(who) })
+	return who.ID != in.Requester.ID && slices.ContainsFunc(in.Authorities, func(a Authority) bool { return in.counts(a) && a.Names(who) })
 }
 
 // Short reports whether too few people qualify.
@@ -130,13 +142,13 @@ func (in *Inputs) Short() bool {
 	return true
 }
 
-// MayApprove reports whether the actor's yes would count.
+// MayApprove reports whether the actor's approval would count.
 func (in *Inputs) MayApprove() bool {
 	return in.Qualifies(in.Actor) || in.Actor.ID != in.Requester.ID && in.ActorTriages && (in.State == RequiresTriage || in.Short())
 }
 
 func selfApproval(in *Inputs) (Outcome, string) {
-	holds := slices.ContainsFunc(in.Authorities, func(a Authority) bool { return a.Principal.Names(in.Requester) })
+	holds := slices.ContainsFunc(in.Authorities, func(a Authority) bool { return a.Names(in.Requester) })
 	switch {
 	case in.decides() && in.Actor.ID == in.Requester.ID:
 		return Refuse, "Nobody decides on their own request."

@@ -18,7 +18,7 @@ type Visibility struct {
 	MinLevel string `json:"minLevel"`
 }
 
-// Access says who must agree. Its lists are of sensitivities, but for the last.
+// Access says who must approve. AutoApprove and SecondFactor list the sensitivities to which they apply.
 type Access struct {
 	AutoApprove  []string `json:"autoApprove"`
 	SecondFactor []string `json:"secondFactor"`
@@ -34,7 +34,7 @@ type Lease struct {
 	MaxMinutes      int `json:"maxMinutes"`
 	MaxTotalMinutes int `json:"maxTotalMinutes"`
 	MaxRenewals     int `json:"maxRenewals"`
-	// RemindMinutes is how long before its end the holder is told to renew.
+	// RemindMinutes is how long before the lease's end its requester is reminded to renew.
 	RemindMinutes int `json:"remindMinutes"`
 	MaxIssuances  int `json:"maxIssuances"`
 }
@@ -46,7 +46,7 @@ type Rules struct {
 	Lease      *Lease      `json:"lease,omitempty"`
 }
 
-// Defaults returns the rules that hold until an admin changes them.
+// Defaults returns the rules that apply until an admin changes them.
 func Defaults() Rules {
 	return Rules{
 		&Visibility{MinLevel: "VIEWER"},

@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-// The values of each kind, from the least to the most.
+// The values that each field may have. Sensitivities, levels and kinds of authority are listed from the lowest to the highest.
 var (
 	Sensitivities  = []string{"LOW", "MEDIUM", High}
 	Levels         = []string{"VIEWER", "EDITOR", "MANAGER", "OWNER"}
