@@ -155,7 +155,8 @@ func (s *Service) handOut(tx *audit.Tx, q *request, i *issuance, in IssueInput) 
 	if err != nil {
 		return out, err
 	}
-	switch i.Revision = r.Source.Revision; r.Source.Type {
+	i.Revision = r.Source.Revision
+	switch r.Source.Type {
 	case FromCredential:
 		if out.Minted, err = s.Grants.Reissue(tx, q.GrantID, in.Run && !in.LockNetwork); err == nil {
 			i.TokenID = out.Minted.TokenID
