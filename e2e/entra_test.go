@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/google/uuid"
 
@@ -101,4 +102,32 @@ func TestEntraTakesOneTenantByItsID(t *testing.T) {
 	out, err := b.command("serve", "--entra-tenant", "common").CombinedOutput()
 	equal(t, "refused", err != nil, true)
 	contains(t, string(out), "entra-tenant", "entra-client-id")
+}
+
+func TestEntraDisablingOrDeletingSomeoneEndsTheirTokens(t *testing.T) {
+	b, f := startWithEntra(t)
+	join := func(email string) (person seat, objectID, proxyToken string) {
+		person, objectID = b.seat(email, "REQUESTER"), f.Add(entratest.User{PrincipalName: email})
+		// Groups that were read some minutes ago make the person due at the next sync.
+		old := object{"groups": []string{uuid.NewString()}, "iat": time.Now().Add(-3 * time.Minute).Unix()}
+		equal(t, "who logged in", b.logInByEntra(f, objectID, old), person.id)
+		person.want(201, "POST /aivault/credentials", object{"id": "openai", "secret": openAIKey})
+		return person, objectID, person.want(201, "POST /aivault/tokens/proxy", object{"capabilities": []string{"openai"}}).get("token").Str
+	}
+	ann, hers, herToken := join("ann@example.com")
+	f.Do(func() { f.Users[hers].Disabled = true })
+	bob, his, hisToken := join("bob@example.com")
+	f.Do(func() { delete(f.Users, his) })
+	cat, _, catsToken := join("cat@example.com")
+
+	b.operate("POST", "/api/access/jobs/permission-sync", nil).wantStatus(200)
+	for _, gone := range []seat{ann, bob} {
+		gone.want(401, "GET /api/grants", nil)
+	}
+	for _, token := range []string{herToken, hisToken} {
+		b.do("GET", "/aivault/me", token, nil).wantError(401, "token_invalid")
+	}
+	equal(t, "on record", len(b.audit("user.left")), 2)
+	cat.want(200, "GET /api/grants", nil)
+	b.do("GET", "/aivault/me", catsToken, nil).wantStatus(200)
 }

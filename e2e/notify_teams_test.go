@@ -11,6 +11,7 @@ import (
 
 	"github.com/golang-jwt/jwt/v5"
 	"github.com/google/uuid"
+	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/outside/entra/entratest"
 )
@@ -55,11 +56,16 @@ func teamsToken(kid string, key *rsa.PrivateKey, changes object) string {
 	return must(token.SignedString(key))
 }
 
-func teamsClick(objectID, verb, trigger, requestID string) object {
+// proofOn returns the proof that one of a card's buttons carries.
+func proofOn(card gjson.Result, verb string) string {
+	return card.Get(`actions.#(verb=="` + verb + `").data.proof`).Str
+}
+
+func teamsClick(objectID, verb, trigger, requestID, proof string) object {
 	return object{
 		"type": "invoke", "name": "adaptiveCard/action", "channelId": "msteams", "serviceUrl": teamsService,
 		"from": object{"id": "29:1", "aadObjectId": objectID}, "channelData": object{"tenant": object{"id": entratest.Tenant}},
-		"value": object{"trigger": trigger, "action": object{"type": "Action.Execute", "verb": verb, "data": object{"requestId": requestID}}},
+		"value": object{"trigger": trigger, "action": object{"type": "Action.Execute", "verb": verb, "data": object{"requestId": requestID, "proof": proof}}},
 	}
 }
 
@@ -85,15 +91,15 @@ func TestNotifyTeamsClicksAreVerifiedAndAuthorisedAgain(t *testing.T) {
 		"expired":         teamsToken("teams", botKey(), object{"exp": time.Now().Add(-6 * time.Minute).Unix()}),
 		"another service": teamsToken("teams", botKey(), object{"serviceurl": "https://example.com/"}),
 	} {
-		equal(t, "the token: "+what, o.do("POST", "/teams/messages", token, teamsClick(hers, "approve", "manual", id)).StatusCode, 403)
+		equal(t, "the token: "+what, o.do("POST", "/teams/messages", token, teamsClick(hers, "approve", "manual", id, proofOn(card, "approve"))).StatusCode, 403)
 	}
 	for field, value := range (object{"channelId": "webchat", "channelData": object{"tenant": object{"id": uuid.NewString()}}}) {
-		changed := teamsClick(hers, "approve", "manual", id)
+		changed := teamsClick(hers, "approve", "manual", id, proofOn(card, "approve"))
 		changed[field] = value
 		equal(t, "another "+field, o.do("POST", "/teams/messages", good, changed).StatusCode, 403)
 	}
 	click := func(who, verb, trigger string) string {
-		return o.do("POST", "/teams/messages", good, teamsClick(who, verb, trigger, id)).wantStatus(200).get("value").Str
+		return o.do("POST", "/teams/messages", good, teamsClick(who, verb, trigger, id, proofOn(card, verb))).wantStatus(200).get("value").Str
 	}
 	_, colleague := o.hire("cy@example.com", "REQUESTER")
 	for _, who := range []string{his, colleague, uuid.NewString(), ""} {
@@ -112,11 +118,37 @@ func TestNotifyTeamsClicksAreVerifiedAndAuthorisedAgain(t *testing.T) {
 	equal(t, "after a click on the old card", status(), "RENEWAL_PENDING")
 
 	id = o.requestBy(ann, "for the quarterly report")
+	eventually(t, "his card for her request", func() bool {
+		card = o.await(t, his, len(o.took(his)))
+		return card.Get("actions.0.data.requestId").Str == id
+	})
 	contains(t, click(his, "deny", "manual"), "You denied")
 	equal(t, "hers", ann.want(200, "GET /api/requests/"+id, nil).get("status").Str, "DENIED")
 	o.await(t, hers, 3)
 	equal(t, "chats opened", len(o.took("chats")), 2)
 	lacks(t, o.log(), botSecret, botToken, good)
+}
+
+func TestNotifyTeamsTokenAloneCannotClickForAnyone(t *testing.T) {
+	o := startWithTeams(t)
+	_, hers := o.hire("ann@example.com", "APPROVER")
+	cat, cats := o.hire("cat@example.com", "APPROVER")
+	bob := o.seat("bob@example.com", "REQUESTER")
+	id := o.requestBy(bob, "to mend the index")
+	herCard, catsCard := o.await(t, hers, 1), o.await(t, cats, 1)
+	token := teamsToken("teams", botKey(), nil)
+	click := func(who, requestID, proof string) string {
+		return o.do("POST", "/teams/messages", token, teamsClick(who, "approve", "manual", requestID, proof)).wantStatus(200).get("value").Str
+	}
+	for _, proof := range []string{"", "made-up", proofOn(herCard, "deny"), proofOn(catsCard, "approve")} {
+		contains(t, click(hers, id, proof), "not on a card")
+	}
+	contains(t, click(hers, o.requestBy(o.seat("dan@example.com", "REQUESTER"), "for another reason"), proofOn(herCard, "approve")), "not on a card")
+
+	o.operate("PATCH", "/api/users/"+cat.id, object{"role": "REQUESTER"}).wantStatus(200)
+	contains(t, click(cats, id, proofOn(catsCard, "approve")), "Nothing was changed")
+	equal(t, "after all those", bob.want(200, "GET /api/requests/"+id, nil).get("status").Str, "PENDING")
+	contains(t, click(hers, id, proofOn(herCard, "approve")), "approval is recorded")
 }
 
 func TestNotifyTeamsRetriesOnlyWhatCanBeMended(t *testing.T) {

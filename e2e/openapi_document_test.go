@@ -58,6 +58,9 @@ func schemeOf(caller string) string {
 	return strings.ReplaceAll(caller, "-", "")
 }
 
+// forRequesters look the request up before they refuse the operator, who can have made none. So routeRows counts the operator as let in.
+var forRequesters = []string{"POST /api/requests/{id}/renew", "POST /api/requests/{id}/claim", "POST /api/requests/{id}/issue"}
+
 // The broker here has the default settings, so this also shows that the document describes the routes that are off.
 func TestOpenAPICoversEveryRoute(t *testing.T) {
 	document := start(t).openAPI()
@@ -80,6 +83,9 @@ func TestOpenAPICoversEveryRoute(t *testing.T) {
 					t.Errorf("%s has no summary", route)
 				}
 				for caller := range strings.FieldsSeq(row.who) {
+					if caller == "operator" && slices.Contains(forRequesters, route) {
+						continue
+					}
 					admits := func(schemes object) bool { return len(schemes) == 0 || schemes[schemeOf(caller)] != nil }
 					if len(operation.Security) > 0 && !slices.ContainsFunc(operation.Security, admits) {
 						t.Errorf("%s lets in %s, which its declaration does not say", route, caller)

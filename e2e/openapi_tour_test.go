@@ -22,7 +22,8 @@ func tourAccess(op seat, office teamsOffice) {
 	l := staffed(b)
 	op.gets("/api/requests", "/api/notifications", "/api/grants", "/api/usage", "/api/apps", "/aivault/credentials", "/grants") // while they are empty
 	_, approver := office.hire("eve@example.com", "APPROVER")
-	click := teamsClick(approver, "approve", "manual", office.requestBy(l.bob, "Incident 4711"))
+	asked := office.requestBy(l.bob, "Incident 4711")
+	click := teamsClick(approver, "approve", "manual", asked, proofOn(office.await(b.t, approver, 1), "approve"))
 	b.do("POST", "/teams/messages", teamsToken("teams", botKey(), nil), click).wantStatus(200)
 
 	id := l.secret("LOW", authorityOf("APPROVER", l.cat))

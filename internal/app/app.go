@@ -20,10 +20,10 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/notify"
+	"github.com/keyvalet/keyvalet/internal/model/oauthlogin"
 	"github.com/keyvalet/keyvalet/internal/model/people"
 	"github.com/keyvalet/keyvalet/internal/model/price"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
-	"github.com/keyvalet/keyvalet/internal/outside/oauth"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/inject"
 )
@@ -44,7 +44,7 @@ type app struct {
 	log       *audit.Log
 	broker    *httpproto.Broker
 	approvals *approval.Desk
-	logins    *oauth.Logins
+	logins    *oauthlogin.Logins
 	people    *people.Service
 	consent   *consent.Service
 	relay     *signin.Service
@@ -107,7 +107,7 @@ func Serve(ctx context.Context, s *Settings) error {
 			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})
 		defer a.broker.Egress.Close()
-		a.logins = oauth.NewLogins(db, a.keys, a.log, credentials, a.broker.Egress)
+		a.logins = oauthlogin.NewLogins(db, a.keys, a.log, credentials, a.broker.Egress)
 		a.people = people.New(db, a.keys, a.log, a.broker.Grants)
 		a.broker.Grants.MayOwn = a.people.Enabled
 		if c.DatabaseURL == "" { // among several nodes, a job does it

@@ -36,10 +36,10 @@ func (a *app) login() *login.Login {
 	l := &login.Login{People: a.people, Vault: a.broker.Vault, Egress: a.broker.Egress, Keys: a.keys, PublicURL: a.linkURL(), Domains: a.LoginDomains, BuilderSignUp: a.SignIn.BuilderSignUp}
 	l.Windows = a.broker.Rates.Windows("log-in")
 	if a.OIDCIssuer != "" {
-		l.Providers = append(l.Providers, login.OpenID(a.OIDCIssuer, a.OIDCClientID))
+		l.Providers = append(l.Providers, login.OpenID(l.Egress.HTTP(true), a.OIDCIssuer, a.OIDCClientID))
 	}
 	if a.GitHubClientID != "" {
-		l.Providers = append(l.Providers, login.GitHub(a.GitHubClientID))
+		l.Providers = append(l.Providers, login.GitHub(l.Egress.HTTP(true), a.GitHubClientID))
 	}
 	if a.Entra.Tenant != "" {
 		l.UseEntra(entra.Config{Tenant: a.Entra.Tenant, ClientID: a.Entra.ClientID, Audience: a.Entra.Audience})

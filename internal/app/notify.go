@@ -8,7 +8,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/spf13/pflag"
 
-	"github.com/keyvalet/keyvalet/internal/api/teams"
+	teamsapi "github.com/keyvalet/keyvalet/internal/api/teams"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/lazy"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
@@ -17,12 +17,14 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/notify"
+	"github.com/keyvalet/keyvalet/internal/outside/teams"
+	"github.com/keyvalet/keyvalet/internal/outside/twilio"
 )
 
 // NotifySettings choose the channels. Their secrets are operator secrets.
 type NotifySettings struct {
 	Webhook, Slack            bool
-	Teams                     notify.Bot
+	Teams                     teams.Bot
 	TwilioAccount, TwilioFrom string
 }
 
@@ -59,15 +61,26 @@ func (c *config) parseNotify() {
 	}
 }
 
+func (a *app) operatorSecret(ctx context.Context, name string) (string, error) {
+	_, value, err := a.broker.Vault.Secret(ctx, identity.Actor{ID: identity.OperatorID}, name)
+	if err != nil {
+		return "", fmt.Errorf("read the operator secret %s: %w", name, err)
+	}
+	return value, nil
+}
+
+// secretNamed returns a function that reads the current value of an operator secret.
+func (a *app) secretNamed(name string) func(context.Context) (string, error) {
+	return func(ctx context.Context) (string, error) { return a.operatorSecret(ctx, name) }
+}
+
+func (a *app) teamsClient() *teams.Client {
+	return teams.New(a.Notify.Teams, a.broker.Egress.HTTP(true), a.secretNamed("teams-client-secret"))
+}
+
 // openNotify needs the public address. The SMS is nil if it is not set up.
-func (a *app) openNotify() (*notify.Service, *notify.SMS) {
-	remote := notify.Remote{HTTP: a.broker.Egress.HTTP(true), Secret: func(ctx context.Context, name string) (string, error) {
-		_, value, err := a.broker.Vault.Secret(ctx, identity.Actor{ID: identity.OperatorID}, name)
-		if err != nil {
-			return "", fmt.Errorf("read the operator secret %s: %w", name, err)
-		}
-		return value, nil
-	}}
+func (a *app) openNotify() (*notify.Service, *twilio.Client) {
+	remote := notify.Remote{HTTP: a.broker.Egress.HTTP(true), Secret: a.operatorSecret}
 	s := notify.New(a.db, a.keys, a.linkURL().String())
 	if a.Notify.Webhook {
 		s.Channels["webhook"] = notify.Webhook{Remote: remote}
@@ -76,17 +89,17 @@ func (a *app) openNotify() (*notify.Service, *notify.SMS) {
 		s.Channels["slack"] = notify.Slack{Remote: remote}
 	}
 	if a.Notify.Teams.AppID != "" {
-		s.Channels["teams"] = notify.NewTeams(a.db, a.keys, remote, a.Notify.Teams, a.directoryID)
+		s.Channels["teams"] = notify.NewTeams(a.db, a.keys, a.teamsClient(), a.directoryID)
 	}
 	a.approvals.Notify = s
 	a.broker.Grants.OnPending = func(tx *audit.Tx, g *grant.Grant) error { return a.approvals.Submit(tx, g, approval.AccessNotice(g)) }
 	if a.Notify.TwilioAccount == "" {
 		return s, nil
 	}
-	return s, &notify.SMS{Remote: remote, Account: a.Notify.TwilioAccount, From: a.Notify.TwilioFrom}
+	return s, &twilio.Client{HTTP: remote.HTTP, Token: a.secretNamed("twilio-auth-token"), Account: a.Notify.TwilioAccount, From: a.Notify.TwilioFrom}
 }
 
-func (a *app) teamsClicks() *teams.API {
+func (a *app) teamsClicks() *teamsapi.API {
 	decide := func(ctx context.Context, actor identity.Actor, id string, approve bool) error {
 		answer := a.access.Deny
 		if approve {
@@ -95,7 +108,7 @@ func (a *app) teamsClicks() *teams.API {
 		_, err := answer(ctx, actor, id, lease.Answer{FirstOnly: true})
 		return err
 	}
-	return &teams.API{Bot: a.Notify.Teams, HTTP: a.broker.Egress.HTTP(true), Person: a.people.ByDirectoryID, Decide: decide}
+	return &teamsapi.API{Client: a.teamsClient(), Buttons: notify.NewButtons(a.keys), Person: a.people.ByDirectoryID, Decide: decide}
 }
 
 // directoryID is empty for the operator, and for a person who is disabled or never logged in with Entra ID.

@@ -19,12 +19,13 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/textfile"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/oauthlogin"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 	"github.com/keyvalet/keyvalet/internal/outside/oauth"
 )
 
 type loginFlags struct {
-	request           oauth.LoginRequest
+	request           oauthlogin.LoginRequest
 	auth              authFlags
 	client            oauth.Secret
 	clientSecret      secretFlags
@@ -97,9 +98,9 @@ func (f *loginFlags) readClient(cmd *cobra.Command) (json.RawMessage, error) {
 }
 
 // obtainConsent begins the flow, tells the person what to do, and waits for the browser if there is one.
-func (f *loginFlags) obtainConsent(ctx context.Context, c *cli, r oauth.LoginRequest) (prompt oauth.Prompt, back oauth.Callback, err error) {
+func (f *loginFlags) obtainConsent(ctx context.Context, c *cli, r oauthlogin.LoginRequest) (prompt oauthlogin.Prompt, back oauthlogin.Callback, err error) {
 	if f.device {
-		if prompt, err = fetch[oauth.Prompt](ctx, c, http.MethodPost, "/api/logins", r); err == nil {
+		if prompt, err = fetch[oauthlogin.Prompt](ctx, c, http.MethodPost, "/api/logins", r); err == nil {
 			note("Open %s and enter the code %s", prompt.URL, prompt.UserCode)
 		}
 		return prompt, back, err
@@ -115,7 +116,7 @@ func (f *loginFlags) obtainConsent(ctx context.Context, c *cli, r oauth.LoginReq
 	defer listener.Close()
 	redirect.Host = fmt.Sprintf("%s:%d", redirect.Hostname(), listener.Addr().(*net.TCPAddr).Port)
 	r.RedirectURI = redirect.String()
-	if prompt, err = fetch[oauth.Prompt](ctx, c, http.MethodPost, "/api/logins", r); err != nil {
+	if prompt, err = fetch[oauthlogin.Prompt](ctx, c, http.MethodPost, "/api/logins", r); err != nil {
 		return prompt, back, err
 	}
 	consent, err := url.Parse(prompt.URL)
@@ -140,7 +141,7 @@ func openBrowser(ctx context.Context, address string) {
 }
 
 // awaitCallback serves until the browser returns with the right state. Any page can send it here with a wrong one.
-func awaitCallback(listener net.Listener, state string) (oauth.Callback, error) {
+func awaitCallback(listener net.Listener, state string) (oauthlogin.Callback, error) {
 	answers := make(chan url.Values, 1)
 	server := &http.Server{ReadHeaderTimeout: 10 * time.Second, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Query().Get("state") != state {
@@ -160,10 +161,10 @@ func awaitCallback(listener net.Listener, state string) (oauth.Callback, error) 
 	select {
 	case query := <-answers:
 		if query.Get("code") == "" {
-			return oauth.Callback{}, fmt.Errorf("the provider gave no consent: %q; nothing was stored", fault.Clip(query.Get("error"), 60))
+			return oauthlogin.Callback{}, fmt.Errorf("the provider gave no consent: %q; nothing was stored", fault.Clip(query.Get("error"), 60))
 		}
-		return oauth.Callback{Code: query.Get("code"), State: state}, nil
-	case <-time.After(oauth.LoginLifetime):
-		return oauth.Callback{}, errors.New("the browser did not come back in time; on a machine with no browser, use --device")
+		return oauthlogin.Callback{Code: query.Get("code"), State: state}, nil
+	case <-time.After(oauthlogin.LoginLifetime):
+		return oauthlogin.Callback{}, errors.New("the browser did not come back in time; on a machine with no browser, use --device")
 	}
 }

@@ -2,16 +2,15 @@ package login
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"strconv"
 
 	"golang.org/x/oauth2"
 
 	"github.com/keyvalet/keyvalet/internal/model/people"
+	"github.com/keyvalet/keyvalet/internal/outside/remote"
 )
 
 const (
@@ -20,11 +19,11 @@ const (
 )
 
 // GitHub returns the provider for an OAuth app on github.com.
-func GitHub(clientID string) Provider {
-	return Provider{id: "github", name: "GitHub", clientID: clientID, scopes: []string{"user:email"}, dialect: gitHub{}}
+func GitHub(client *http.Client, clientID string) Provider {
+	return Provider{id: "github", name: "GitHub", clientID: clientID, scopes: []string{"user:email"}, dialect: gitHub{client}}
 }
 
-type gitHub struct{}
+type gitHub struct{ http *http.Client }
 
 func (gitHub) endpoint(context.Context) (oauth2.Endpoint, error) {
 	return oauth2.Endpoint{AuthURL: gitHubSite + "/login/oauth/authorize", TokenURL: gitHubSite + "/login/oauth/access_token", AuthStyle: oauth2.AuthStyleInParams}, nil
@@ -58,20 +57,10 @@ func (g gitHub) identify(ctx context.Context, token *oauth2.Token, _ string) (wh
 	return who, nil
 }
 
-func (gitHub) get(ctx context.Context, token *oauth2.Token, path string, v any) error {
-	r, err := http.NewRequestWithContext(ctx, http.MethodGet, gitHubAPI+path, nil)
-	if err != nil {
-		return err
+func (g gitHub) get(ctx context.Context, token *oauth2.Token, path string, v any) error {
+	request := remote.Request{URL: gitHubAPI + path, Bearer: token.AccessToken, Header: http.Header{"Accept": {"application/vnd.github+json"}}}
+	if err := remote.Call(ctx, g.http, request, v); err != nil {
+		return fmt.Errorf("read %s from GitHub: %w", path, err)
 	}
-	r.Header.Set("Accept", "application/vnd.github+json")
-	r.Header.Set("User-Agent", "keyvalet")
-	resp, err := oauth2.NewClient(ctx, oauth2.StaticTokenSource(token)).Do(r)
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	if resp.StatusCode != http.StatusOK {
-		return fmt.Errorf("GitHub answered %d for %s", resp.StatusCode, path)
-	}
-	return json.NewDecoder(io.LimitReader(resp.Body, 1<<20)).Decode(v)
+	return nil
 }

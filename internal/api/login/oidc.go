@@ -4,24 +4,29 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
+	"strings"
 	"sync/atomic"
 
 	"github.com/coreos/go-oidc/v3/oidc"
 	"golang.org/x/oauth2"
 
 	"github.com/keyvalet/keyvalet/internal/model/people"
+	"github.com/keyvalet/keyvalet/internal/outside/jwks"
 )
 
 // OpenID returns an OpenID Connect provider. It is not contacted before someone logs in, so its outage cannot stop start-up.
-func OpenID(issuer, clientID string) Provider {
+func OpenID(client *http.Client, issuer, clientID string) Provider {
+	keys := &jwks.Set{Name: "the OIDC provider", HTTP: client, Issuer: issuer, Discovery: strings.TrimSuffix(issuer, "/") + "/.well-known/openid-configuration"}
 	return Provider{
 		id: "oidc", name: "single sign-on", clientID: clientID, scopes: []string{oidc.ScopeOpenID, "email", "profile"},
-		dialect: &openID{issuer: issuer, clientID: clientID},
+		dialect: &openID{issuer: issuer, clientID: clientID, keys: keys},
 	}
 }
 
 type openID struct {
 	issuer, clientID string
+	keys             *jwks.Set
 	discovered       atomic.Pointer[oidc.Provider]
 }
 
@@ -51,7 +56,11 @@ func (o *openID) identify(ctx context.Context, token *oauth2.Token, nonce string
 		return who, err
 	}
 	raw, _ := token.Extra("id_token").(string)
-	id, err := p.Verifier(&oidc.Config{ClientID: o.clientID}).Verify(ctx, raw)
+	config := &oidc.Config{ClientID: o.clientID}
+	for _, algorithm := range jwks.Algorithms {
+		config.SupportedSigningAlgs = append(config.SupportedSigningAlgs, string(algorithm))
+	}
+	id, err := oidc.NewVerifier(o.issuer, o.keys, config).Verify(ctx, raw)
 	if err != nil {
 		return who, err
 	}

@@ -18,9 +18,9 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/notify"
+	"github.com/keyvalet/keyvalet/internal/model/oauthlogin"
 	"github.com/keyvalet/keyvalet/internal/model/people"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
-	"github.com/keyvalet/keyvalet/internal/outside/oauth"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
@@ -35,7 +35,7 @@ type API struct {
 	Approvals *approval.Desk
 	Log       *audit.Log
 	Broker    *httpproto.Broker
-	Logins    *oauth.Logins
+	Logins    *oauthlogin.Logins
 	People    *people.Service
 	Consent   *consent.Service
 	Notify    *notify.Service

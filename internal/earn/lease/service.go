@@ -18,6 +18,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/notify"
 	"github.com/keyvalet/keyvalet/internal/model/people"
 	"github.com/keyvalet/keyvalet/internal/outside/keeper"
+	"github.com/keyvalet/keyvalet/internal/outside/twilio"
 )
 
 // Config is what the service is made of.
@@ -34,7 +35,7 @@ type Config struct {
 	Notify    *notify.Service
 	Passkeys  Passkeys
 	// SMS and Keeper are nil unless they are set up.
-	SMS    *notify.SMS
+	SMS    *twilio.Client
 	Keeper *keeper.Client
 	// LinkURL is the broker's address for people, and Version its release.
 	LinkURL, Version string

@@ -10,7 +10,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/signin/device"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
-	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/renew"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/inject"
 )
 
@@ -39,68 +39,65 @@ func (t *tokens) Inject(r *http.Request) ([]string, error) {
 	return []string{account.Access, account.Refresh}, nil
 }
 
-// refresh runs once at a time for a sign-in, finishes even if its caller leaves, and saves before anyone uses the outcome:
-// a vendor may accept a refresh token only once.
+// opened is a sign-in's record together with its unlocked secret.
+type opened struct {
+	record *record
+	secret secret
+}
+
+// refresh gives the session a usable token. rejected is an access token that the vendor has just refused, or "".
 func (t *tokens) refresh(ctx context.Context, rejected string) error {
-	id, key := t.session.record.ID, t.session.key
-	ctx = context.WithoutCancel(ctx)
-	err := t.DB.Exclusive(ctx, "sign-in "+id, func() error {
-		r, err := t.records.Get(ctx, t.DB, id)
-		if err != nil {
-			return err
-		} else if r == nil {
-			return unauthorized("the sign-in was revoked")
-		}
-		stored, unsaved := r.Box, false
-		if boxes, ok := t.unsaved.Load(id); ok && bytes.Equal(boxes.([2][]byte)[0], stored) { // or another node has gone further
-			r.Box, unsaved = boxes.([2][]byte)[1], true
-		}
-		v, err := r.unlock(key)
-		if err != nil {
-			return err
-		}
-		if now := time.Now(); !now.Before(v.Account.RenewAt) || v.Account.Access == rejected && now.After(v.TrustUntil) {
-			if v, err = t.renewed(ctx, v, rejected != ""); err != nil {
-				return err
-			}
-			if unsaved, err = true, r.lock(key, v); err != nil {
-				return err
-			}
-			t.unsaved.Store(id, [2][]byte{stored, r.Box})
-		}
-		if t.session.secret = v; unsaved {
-			return t.saveRefreshed(ctx, r)
-		}
-		return nil
+	now, err := renew.Do(ctx, t.renewer, renew.Job[opened]{
+		Name: "sign-in " + t.session.record.ID, Event: "signin.refresh", Rejected: rejected, Load: t.load, Fetch: t.fetch,
 	})
 	if err != nil {
-		return fault.From(err)
+		return err
 	}
+	t.session.secret = now.secret
 	return nil
 }
 
-func (t *tokens) renewed(ctx context.Context, v secret, afterRejection bool) (secret, error) {
-	account, err := t.vendor.Refresh(ctx, *v.Account)
-	switch {
-	case finalRefusal(err):
-		return v, unauthorized("the provider refused the refresh: " + err.Error())
-	case err != nil:
-		slog.Warn("refresh a sign-in", "provider", t.session.Provider, "cause", err)
-		return v, fault.New(fault.AuthFailed, "the provider could not renew the sign-in just now").Try("try again; the user is still signed in")
+func (t *tokens) load(ctx context.Context) (opened, renew.Status, error) {
+	r, err := t.records.Get(ctx, t.DB, t.session.record.ID)
+	if err != nil {
+		return opened{}, renew.Status{}, err
 	}
-	if v.Account = &account; afterRejection {
-		v.TrustUntil = time.Now().Add(time.Minute)
+	if r == nil {
+		return opened{}, renew.Status{}, unauthorized("the sign-in was revoked")
 	}
-	return v, nil
+	v, err := r.unlock(t.session.key)
+	if err != nil {
+		return opened{}, renew.Status{}, err
+	}
+	return opened{r, v}, renew.Status{Access: v.Account.Access, RenewAt: v.Account.RenewAt, TrustUntil: v.TrustUntil}, nil
 }
 
-func (s *Service) saveRefreshed(ctx context.Context, r *record) error {
-	return s.log.Change(ctx, identity.System, "signin.refresh", func(tx *audit.Tx, e *audit.Entry) error {
-		e.GrantID = r.ID
-		tx.AfterCommit(func() { s.unsaved.Delete(r.ID) })
-		if now, err := s.records.Get(ctx, tx, r.ID); err != nil || now == nil { // a revoked one stays gone
+func (t *tokens) fetch(ctx context.Context, old opened, trustUntil time.Time) (opened, renew.Save, error) {
+	account, err := t.vendor.Refresh(ctx, *old.secret.Account)
+	switch {
+	case finalRefusal(err):
+		return opened{}, nil, unauthorized("the provider refused the refresh: " + err.Error())
+	case err != nil:
+		slog.Warn("refresh a sign-in", "provider", t.session.Provider, "cause", err)
+		return opened{}, nil, fault.New(fault.AuthFailed, "the provider could not renew the sign-in just now").Try("try again; the user is still signed in")
+	}
+	next := opened{new(*old.record), secret{Account: &account, TrustUntil: trustUntil}}
+	if err := next.record.lock(t.session.key, next.secret); err != nil {
+		return opened{}, nil, err
+	}
+	return next, t.saveBox(old.record.ID, old.record.Box, next.record.Box), nil
+}
+
+// saveBox takes only what is locked under the user's key, so no token stays readable in memory while storage is down.
+func (s *Service) saveBox(id string, old, next []byte) renew.Save {
+	return func(tx *audit.Tx, e *audit.Entry) error {
+		e.GrantID = id
+		r, err := s.records.Get(tx.Context(), tx, id)
+		// The sign-in may have been revoked meanwhile, or another node may have stored a later token.
+		if err != nil || r == nil || !bytes.Equal(r.Box, old) {
 			return err
 		}
-		return s.records.Put(tx.Tx, r.ID, r)
-	})
+		r.Box = next
+		return s.records.Put(tx.Tx, id, r)
+	}
 }

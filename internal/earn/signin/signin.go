@@ -5,7 +5,6 @@ package signin
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
@@ -16,6 +15,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/renew"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
@@ -54,15 +54,14 @@ type Service struct {
 	secrets  *seal.Table[[]jwtSecret]
 	pause    *seal.Table[State]
 	byKey    *store.Shared[string]
-	// unsaved keeps, by sign-in, the stored secret and a refreshed one that storage failed to take, both under its user's key.
-	unsaved sync.Map
+	renewer  *renew.Renewer
 }
 
 // New returns the service, with its JWT secret in place.
 func New(ctx context.Context, config Config) (*Service, error) {
 	db, keys := config.DB, config.Keys
 	s := &Service{
-		Config: config, windows: config.Broker.Rates.Windows("sign-in"),
+		Config: config, windows: config.Broker.Rates.Windows("sign-in"), renewer: renew.New(db, keys, config.Broker.Log),
 		log: config.Broker.Log, grants: config.Broker.Grants, hasher: keys.Hasher("sign-in"), byKey: store.NewShared[string](db, "app keys", 4096),
 		apps:     seal.NewTable(db, keys, "apps", func(a *App) []any { return []any{a.Owner, a.due().UnixMilli()} }, "owner", "due_at"),
 		attempts: seal.NewTable(db, keys, "sign_in_attempts", func(a *attempt) []any { return []any{a.Code, a.ExpiresAt.UnixMilli()} }, "code", "ends_at"),

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/outside/remote"
 )
 
 const (
@@ -78,8 +79,5 @@ func (s *Service) attempt(ctx context.Context, channel Channel, d *delivery) err
 func pause(failures int, failure error) time.Duration {
 	wait := min(time.Second<<min(failures, 20), maxPause)
 	wait -= rand.N(wait / 4) //nolint:gosec // jitter is no secret
-	if r, ok := errors.AsType[*refusal](failure); ok {
-		return max(wait, r.retryAfter)
-	}
-	return wait
+	return max(wait, remote.Refusal(failure).RetryAfter())
 }

@@ -7,11 +7,13 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"errors"
+	"net/http"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/outside/remote"
 )
 
 const (
@@ -19,6 +21,13 @@ const (
 	// maxSlackText fits a section's 3,000 characters even if each byte is escaped.
 	maxSlackText = 590
 )
+
+// Remote is what a webhook needs to reach its receiver.
+type Remote struct {
+	HTTP *http.Client
+	// Secret returns an operator secret's value. It is called for each delivery, so that the secret can be rotated.
+	Secret func(ctx context.Context, name string) (string, error)
+}
 
 // shared is a channel that gets each message once, whoever it is for.
 type shared struct{}
@@ -54,12 +63,11 @@ func (w Webhook) deliver(ctx context.Context, d *delivery) error {
 	}
 	now, mac := strconv.FormatInt(time.Now().Unix(), 10), hmac.New(sha256.New, key)
 	mac.Write(append([]byte(d.ID+"."+now+"."), body...))
-	header := typed(jsonType)
+	header := http.Header{}
 	header.Set("Webhook-Id", d.ID)
 	header.Set("Webhook-Timestamp", now)
 	header.Set("Webhook-Signature", "v1,"+base64.StdEncoding.EncodeToString(mac.Sum(nil)))
-	_, err = w.post(ctx, address, header, body)
-	return err
+	return remote.Call(ctx, w.HTTP, remote.Request{URL: address, Header: header, JSON: body}, nil)
 }
 
 // Slack posts to an incoming webhook of Slack's.
@@ -77,13 +85,9 @@ func (s Slack) deliver(ctx context.Context, d *delivery) error {
 	}
 	// People's words go as plain text, in which nothing becomes a link or a mention.
 	words := slackEscaper.Replace(fault.Clip(strings.TrimSpace(d.Title+"\n"+d.Text), maxSlackText))
-	body, err := json.Marshal(object{"text": slackEscaper.Replace(d.Title), "unfurl_links": false, "blocks": []object{
+	message := object{"text": slackEscaper.Replace(d.Title), "unfurl_links": false, "blocks": []object{
 		{"type": "section", "text": object{"type": "plain_text", "text": words}},
 		{"type": "section", "text": object{"type": "mrkdwn", "text": "<" + slackEscaper.Replace(d.Link) + "|" + openLabel + ">"}},
-	}})
-	if err != nil {
-		return err
-	}
-	_, err = s.post(ctx, address, typed(jsonType), body)
-	return err
+	}}
+	return remote.Call(ctx, s.HTTP, remote.Request{URL: address, JSON: message}, nil)
 }

@@ -20,7 +20,7 @@ type Directory interface {
 	// Recognizes reports whether a bearer token is one for Authenticate to judge.
 	Recognizes(token string) bool
 	Authenticate(ctx context.Context, token string) (identity.Actor, error)
-	// Groups returns all of a person's groups or none. It fails with fault.NotFound if they have left the directory.
+	// Groups returns all of a person's groups or none. It fails with fault.NotFound if their account is deleted or disabled.
 	Groups(ctx context.Context, objectID string) ([]string, error)
 }
 
@@ -73,7 +73,9 @@ func (s *Service) RefreshGroups(ctx context.Context) error {
 		}
 		if err := s.refresh(ctx, a); err != nil && !fault.Is(err, fault.PolicyViolation) {
 			// One person's trouble must not hold up the rest, and an outage must not be asked about everyone.
-			if failed, failures = err, failures+1; failures == 3 {
+			failed = err
+			failures++
+			if failures == 3 {
 				break
 			}
 		}
@@ -85,22 +87,36 @@ func (s *Service) due(a *account, age time.Duration) bool {
 	return s.inDirectory(a) && !a.Disabled && time.Since(a.GroupsAt) >= age
 }
 
-var errLeft = fault.Policy("this person is no longer in the directory").Try("an admin disables them with: keyvalet user update")
+var errLeft = fault.Policy("this person is no longer in the directory, or is disabled there").Try("once they are back, an admin enables them with: keyvalet user update")
 
 func (s *Service) refresh(ctx context.Context, a *account) error {
 	asked := time.Now()
 	groups, err := s.Directory.Groups(ctx, a.DirectoryID)
 	if fault.Is(err, fault.NotFound) {
-		if len(a.DirectoryGroups) > 0 { // they lose their groups, and stay due
-			if err := s.storeGroups(ctx, a, nil, a.GroupsAt); err != nil {
-				return err
-			}
+		if err := s.disableLeaver(ctx, a.ID); err != nil {
+			return err
 		}
 		return errLeft
 	} else if err != nil {
 		return err
 	}
 	return s.storeGroups(ctx, a, groups, asked)
+}
+
+// disableLeaver disables someone whose account in the directory is deleted or disabled, just as an admin would.
+func (s *Service) disableLeaver(ctx context.Context, userID string) error {
+	return s.log.Change(ctx, identity.System, "user.left", func(tx *audit.Tx, e *audit.Entry) error {
+		a, err := s.load(ctx, tx, userID)
+		if err != nil {
+			return err
+		}
+		e.Detail = map[string]any{"userId": a.ID, "disabled": true, "removed": a.DirectoryGroups}
+		a.Disabled, a.DirectoryGroups = true, nil
+		if err := s.endAccess(tx, a.ID); err != nil {
+			return err
+		}
+		return s.save(tx, a)
+	})
 }
 
 // storeGroups notes the groups that a had at a time, unless newer ones are stored, and brings a up to date. Only a change is audited.
@@ -111,7 +127,8 @@ func (s *Service) storeGroups(ctx context.Context, a *account, groups []string, 
 		if err != nil {
 			return err
 		}
-		if *a = *stored; at.Before(a.GroupsAt) {
+		*a = *stored
+		if at.Before(a.GroupsAt) {
 			return nil
 		}
 		if !slices.Equal(a.DirectoryGroups, groups) {

@@ -233,15 +233,23 @@ func (s *Service) Update(ctx context.Context, actor identity.Actor, ref string, 
 		}
 		u = a.User
 		if a.Disabled {
-			for _, end := range slices.Concat(s.OnDisable, []func(*audit.Tx, string) error{s.shutOut}) {
-				if err := end(tx, a.ID); err != nil {
-					return err
-				}
+			if err := s.endAccess(tx, a.ID); err != nil {
+				return err
 			}
 		}
 		return s.save(tx, a)
 	})
 	return u, err
+}
+
+// endAccess ends everything that a disabled person may no longer have.
+func (s *Service) endAccess(tx *audit.Tx, userID string) error {
+	for _, end := range s.OnDisable {
+		if err := end(tx, userID); err != nil {
+			return err
+		}
+	}
+	return s.shutOut(tx, userID)
 }
 
 // shutOut ends a person's log-ins, tokens and grants.

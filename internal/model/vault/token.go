@@ -7,7 +7,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
-	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/renew"
 )
 
 // Token is what a token endpoint gave for a credential's secret. It is sealed with the credential, and dropped when the secret is replaced.
@@ -29,58 +29,31 @@ type Renewal struct {
 	Fetch    func(ctx context.Context, old Token) (Token, error)
 }
 
-func (r *Renewal) usable(t Token) bool {
-	now := time.Now()
-	return t.Access != "" && now.Before(t.RenewAt) && (t.Access != r.Rejected || now.Before(t.TrustUntil))
+func (t Token) status() renew.Status {
+	return renew.Status{Access: t.Access, RenewAt: t.RenewAt, TrustUntil: t.TrustUntil}
 }
 
-// Token returns a live token for the credential. One renewal runs at a time, on any node. It finishes even if its caller
-// leaves, and its outcome is saved before anyone uses it, since a provider may accept a refresh token only once.
+// Token returns a live token for the credential, which it renews first if that is due.
 func (v *Vault) Token(ctx context.Context, c *Credential, r Renewal) (Token, error) {
 	t, err := v.currentToken(ctx, c, r.Initial)
-	if err != nil || r.usable(t) {
+	if err != nil || t.status().Usable(r.Rejected) {
 		return t, err
 	}
-	ctx = context.WithoutCancel(ctx)
-	outcome, err, _ := v.renewals.Do(c.Revision(), func() (any, error) {
-		err := v.db.Exclusive(ctx, "renew "+c.Revision(), func() (err error) {
-			t, err = v.renew(ctx, c, r)
-			return err
-		})
-		return t, err
+	return renew.Do(ctx, v.renewer, renew.Job[Token]{
+		Name: "renew " + c.Revision(), Event: "credential.refresh", Rejected: r.Rejected,
+		Load: func(ctx context.Context) (Token, renew.Status, error) {
+			stored, err := v.currentToken(ctx, c, r.Initial)
+			return stored, stored.status(), err
+		},
+		Fetch: func(ctx context.Context, old Token, trustUntil time.Time) (Token, renew.Save, error) {
+			next, err := r.Fetch(ctx, old)
+			if err != nil {
+				return Token{}, nil, err
+			}
+			next.TrustUntil = trustUntil
+			return next, v.saveToken(c, old, next), nil
+		},
 	})
-	if err != nil {
-		return Token{}, fault.From(err)
-	}
-	return outcome.(Token), nil
-}
-
-// renewed is saved only over the token that it replaces: another node may have gone further meanwhile.
-type renewed struct {
-	Token
-	replaces string
-}
-
-func (v *Vault) renew(ctx context.Context, c *Credential, r Renewal) (Token, error) {
-	if unsaved, ok := v.unsaved.Load(c.Revision()); ok {
-		if err := v.saveToken(ctx, c, unsaved.(renewed)); err != nil {
-			return Token{}, err
-		}
-	}
-	t, err := v.currentToken(ctx, c, r.Initial)
-	if err != nil || r.usable(t) {
-		return t, err
-	}
-	before := t.Access
-	if t, err = r.Fetch(ctx, t); err != nil {
-		return t, err
-	}
-	if r.Rejected != "" {
-		t.TrustUntil = time.Now().Add(time.Minute)
-	}
-	next := renewed{t, before}
-	v.unsaved.Store(c.Revision(), next)
-	return t, v.saveToken(ctx, c, next)
 }
 
 func (v *Vault) currentToken(ctx context.Context, c *Credential, initial Token) (Token, error) {
@@ -96,17 +69,21 @@ func (v *Vault) currentToken(ctx context.Context, c *Credential, initial Token) 
 	return now.stored.Token, nil
 }
 
-func (v *Vault) saveToken(ctx context.Context, c *Credential, t renewed) error {
-	return v.log.Change(ctx, identity.System, "credential.refresh", func(tx *audit.Tx, e *audit.Entry) error {
+func (v *Vault) saveToken(c *Credential, old, next Token) renew.Save {
+	return func(tx *audit.Tx, e *audit.Entry) error {
+		e.Credential = c.ID
 		now, err := v.loadOne(tx.Context(), tx, c.Owner, c.ID)
+		if fault.Is(err, fault.CredentialNotFound) {
+			return nil
+		}
 		if err != nil {
 			return err
 		}
-		tx.AfterCommit(func() { v.unsaved.Delete(c.Revision()) })
-		if e.Credential = c.ID; now.Revision() != c.Revision() || cmp.Or(now.stored.Token.Access, t.replaces) != t.replaces {
+		// The secret may have been replaced meanwhile, or another node may have stored a later token.
+		if now.Revision() != c.Revision() || cmp.Or(now.stored.Token.Access, old.Access) != old.Access {
 			return nil
 		}
-		now.stored.Token = t.Token
+		now.stored.Token = next
 		return v.save(tx, now)
-	})
+	}
 }

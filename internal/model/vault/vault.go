@@ -5,10 +5,7 @@ import (
 	"context"
 	"crypto/rand"
 	"strings"
-	"sync"
 	"time"
-
-	"golang.org/x/sync/singleflight"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/seal"
@@ -16,6 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/renew"
 )
 
 // Vault stores credentials, each under its owner.
@@ -27,16 +25,13 @@ type Vault struct {
 	credentials *seal.Table[credentialRow]
 	secrets     *seal.Table[sealedSecret]
 	byProvider  *store.Shared[[]*Credential]
-
-	renewals singleflight.Group
-	// unsaved keeps, by revision, a token that storage failed to take. Its refresh token may be the only one that works.
-	unsaved sync.Map
+	renewer     *renew.Renewer
 }
 
 // New returns the vault in db. check refuses a secret that does not fit its strategy.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, check func(auth catalog.Auth, secret string) error) *Vault {
 	return &Vault{
-		db: db, log: log, check: check,
+		db: db, log: log, check: check, renewer: renew.New(db, keys, log),
 		credentials: seal.OpenTable(db, keys, credentialLayout),
 		secrets:     seal.OpenTable(db, keys, secretLayout),
 		byProvider:  store.NewShared[[]*Credential](db, credentialLayout.DerivedTopic, 4096),

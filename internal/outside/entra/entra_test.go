@@ -16,6 +16,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/outside/entra/entratest"
+	"github.com/keyvalet/keyvalet/internal/outside/jwks"
 )
 
 // inProcess serves requests with no network.
@@ -107,7 +108,7 @@ func TestKeysFollowARollAndOutlastAnOutage(t *testing.T) {
 		check("down from the start", token(), fault.UpstreamUnreachable, 1)
 		check("still down", token(), fault.UpstreamUnreachable, 0)
 		f.Intercept = nil
-		time.Sleep(keysRetry)
+		time.Sleep(jwks.Retry)
 		old := token()
 		check("back", old, "", 1)
 		check("cached", old, "", 0)
@@ -116,16 +117,16 @@ func TestKeysFollowARollAndOutlastAnOutage(t *testing.T) {
 		check("the old key, still published", old, "", 0)
 		f.Publish(2)
 		check("a second roll at once", token(), fault.TokenInvalid, 0)
-		time.Sleep(keysPause)
+		time.Sleep(jwks.Pause)
 		check("five minutes on", token(), "", 1)
 		check("a withdrawn key", old, fault.TokenInvalid, 0)
-		time.Sleep(keysFresh)
+		time.Sleep(jwks.Fresh)
 		check("an hour on", token(), "", 1)
 		f.Intercept = outage
-		time.Sleep(keysFresh)
+		time.Sleep(jwks.Fresh)
 		check("an outage", token(), "", 1)
 		check("in the outage", token(), "", 0)
-		time.Sleep(keysLifetime)
+		time.Sleep(jwks.Lifetime)
 		check("a day's outage", token(), fault.UpstreamUnreachable, 1)
 	})
 }
@@ -184,6 +185,7 @@ func TestTheAppKeepsItsTokenAndHeedsAThrottle(t *testing.T) {
 		read := func(id string) error { _, err := c.Groups(t.Context(), id); return err }
 		want(t, "someone in no group", read(ann), "")
 		want(t, "someone who left", read(uuid.NewString()), fault.NotFound)
+		want(t, "someone who is disabled", read(f.Add(entratest.User{Disabled: true})), fault.NotFound)
 		f.AppToken = "the next one"
 		want(t, "after the app's token ended", read(ann), "")
 		if n := f.Count("/token"); n != 2 {

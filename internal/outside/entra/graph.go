@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/outside/oauth"
+	"github.com/keyvalet/keyvalet/internal/outside/remote"
 )
 
 const (
@@ -41,10 +43,14 @@ func (c *Client) Member(ctx context.Context, objectID string) (Member, error) {
 }
 
 // Groups returns the object ids of all of a person's groups, nested ones included, or fails.
+// It fails with fault.NotFound if their account is deleted or disabled.
 func (c *Client) Groups(ctx context.Context, objectID string) ([]string, error) {
 	reading := c.reading.DoChan(objectID, func() (any, error) {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), readTimeout) // others may be waiting for it
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), readTimeout) // Other callers may be waiting for this reading.
 		defer cancel()
+		if err := c.checkEnabled(ctx, objectID); err != nil {
+			return nil, err
+		}
 		return c.readGroups(ctx, objectID)
 	})
 	select {
@@ -54,6 +60,20 @@ func (c *Client) Groups(ctx context.Context, objectID string) ([]string, error) 
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
+}
+
+// checkEnabled is needed because Graph goes on listing the groups of a disabled account.
+func (c *Client) checkEnabled(ctx context.Context, objectID string) error {
+	var user struct {
+		Enabled *bool `json:"accountEnabled"`
+	}
+	if err := c.graph(ctx, userAddress(objectID)+"?$select=accountEnabled", &user); err != nil {
+		return explain(err, true)
+	}
+	if user.Enabled != nil && !*user.Enabled {
+		return fault.New(fault.NotFound, "this person's account in the directory is disabled").Try("ask an admin")
+	}
+	return nil
 }
 
 // readGroups uses no cast and no query option, since those read an index that can lag.
@@ -69,7 +89,7 @@ func (c *Client) readGroups(ctx context.Context, objectID string) ([]string, err
 		}
 		err := c.graph(ctx, address, &page)
 		if err == nil && page.Value == nil {
-			err = errors.New("a page holds no list")
+			err = errors.New("a page has no list")
 		}
 		if err != nil {
 			return nil, explain(err, n == 0)
@@ -79,22 +99,23 @@ func (c *Client) readGroups(ctx context.Context, objectID string) ([]string, err
 				groups = append(groups, strings.ToLower(item.ID))
 			}
 		}
-		if address = page.Next; address == "" {
+		address = page.Next
+		if address == "" {
 			return groups, nil
 		}
 	}
 	return nil, explain(errors.New("the pages do not end"), false)
 }
 
-// explain words a failure. A 404 means that the person is gone only where the person was asked for, not a later page.
+// explain turns a failure into a fault. A 404 means that the person is gone only if aboutPerson is set, and not for a later page of their groups.
 func explain(err error, aboutPerson bool) error {
 	next := "try again later"
-	switch r, _ := errors.AsType[refusal](err); {
-	case r.status == http.StatusNotFound && aboutPerson:
+	switch status := remote.Refusal(err).Status; {
+	case status == http.StatusNotFound && aboutPerson:
 		return fault.New(fault.NotFound, "the directory has no such person").Try("ask an admin")
-	case r.status == http.StatusForbidden:
+	case status == http.StatusForbidden:
 		next = "the operator grants the app Graph's application permission User.Read.All"
-	case errors.Is(err, errNoAppToken):
+	case errors.Is(err, oauth.ErrNoAppToken):
 		next = "the operator checks the secret entra-client-secret"
 	}
 	return fault.New(fault.UpstreamUnreachable, "Microsoft Graph could not be read: %s", fault.Clip(err.Error(), 200)).Try("%s", next)

@@ -1,4 +1,4 @@
-// Package oauth is keyvalet as an OAuth 2.0 client of a provider: it gets tokens, and runs the consent flow for a credential.
+// Package oauth is keyvalet as an OAuth 2.0 client of a provider: it gets tokens from token endpoints.
 package oauth
 
 import (
@@ -17,8 +17,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/egress"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
-	"github.com/keyvalet/keyvalet/internal/model/catalog"
-	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/outside/remote"
 )
 
 // The grant types of a credential.
@@ -36,9 +35,9 @@ type Secret struct {
 	ExpiresAtMs   int64  `json:"accessTokenExpiresAtMs,omitempty"`
 	TokenEndpoint string `json:"tokenEndpoint,omitempty"`
 	Tenant        string `json:"tenant,omitempty"`
-	// Scope is what a log-in chose in place of the auth's scopes, joined by spaces.
+	// Scope lists, separated by spaces, the scopes that a log-in chose in place of the provider's.
 	Scope string `json:"consentScope,omitempty"`
-	// authURI comes only with a client file.
+	// authURI is the authorization endpoint that a downloaded client file names.
 	authURI string
 }
 
@@ -59,7 +58,7 @@ func ParseSecret(text string) Secret {
 	}
 }
 
-// CheckEndpoint refuses an address to which no secret may go. Whether plain http is allowed is egress's to say.
+// CheckEndpoint refuses an address to which no secret may go. It lets plain http with a port pass, because egress decides whether that is allowed.
 func CheckEndpoint(name, address string) error {
 	u, err := url.Parse(address)
 	if err == nil {
@@ -71,8 +70,25 @@ func CheckEndpoint(name, address string) error {
 	return nil
 }
 
-// Config joins an auth and a secret into the library's terms.
-func Config(auth catalog.Auth, s Secret) (*oauth2.Config, error) {
+// Provider says where and how a provider issues tokens. An endpoint may contain {tenant}, which the secret fills in.
+type Provider struct {
+	TokenEndpoint, AuthorizationEndpoint, DeviceEndpoint string
+	// GrantType is RefreshToken, the default, or ClientCredentials.
+	GrantType string
+	// ClientAuth says where the client's secret goes: "basic", the default, or "body".
+	ClientAuth string
+	Scopes     []string
+}
+
+// Token is what a token endpoint issued.
+type Token struct {
+	Access, Refresh string
+	// RenewAt is shortly before the access token expires.
+	RenewAt time.Time
+}
+
+// Config checks a provider and a secret, and joins them into the configuration that the oauth2 library takes.
+func Config(auth Provider, s Secret) (*oauth2.Config, error) {
 	endpoint := oauth2.Endpoint{AuthStyle: oauth2.AuthStyleInHeader}
 	if auth.ClientAuth == "body" || s.ClientSecret == "" {
 		endpoint.AuthStyle = oauth2.AuthStyleInParams
@@ -96,13 +112,13 @@ func Config(auth catalog.Auth, s Secret) (*oauth2.Config, error) {
 	return config, CheckEndpoint("token endpoint", endpoint.TokenURL)
 }
 
-// Through makes the library send its requests with client.
+// Through makes the oauth2 library send its requests with client.
 func Through(ctx context.Context, client *http.Client) context.Context {
 	return context.WithValue(ctx, oauth2.HTTPClient, client)
 }
 
 // Fetch asks the token endpoint for a token. The grant is client credentials unless params name another.
-func Fetch(ctx context.Context, config *oauth2.Config, params url.Values) (vault.Token, error) {
+func Fetch(ctx context.Context, config *oauth2.Config, params url.Values) (Token, error) {
 	// Of the library's requests, only this one can carry scopes beside any grant type.
 	request := clientcredentials.Config{
 		ClientID: config.ClientID, ClientSecret: config.ClientSecret, TokenURL: config.Endpoint.TokenURL,
@@ -110,9 +126,9 @@ func Fetch(ctx context.Context, config *oauth2.Config, params url.Values) (vault
 	}
 	t, err := request.Token(ctx)
 	if err != nil {
-		return vault.Token{}, err
+		return Token{}, err
 	}
-	return vault.Token{Access: t.AccessToken, Refresh: t.RefreshToken, RenewAt: RenewAt(t.Expiry)}, nil
+	return Token{Access: t.AccessToken, Refresh: t.RefreshToken, RenewAt: RenewAt(t.Expiry)}, nil
 }
 
 // RenewAt returns a time shortly before a token expires. One with no stated lifetime is renewed hourly.
@@ -129,7 +145,8 @@ var finalErrors = []string{
 	"access_denied", "expired_token", "bad_refresh_token", "invalid_refresh_token", "incorrect_client_credentials", "bad_verification_code",
 }
 
-// Explain turns a token endpoint's failure into auth_failed, quoting nothing of its answer. mend cures a refusal.
+// Explain turns a token endpoint's failure into auth_failed, and quotes nothing of its answer.
+// mend is the next step if the provider refused for good.
 func Explain(err error, credential, mend string) *fault.Error {
 	failed := func(why string) *fault.Error {
 		return fault.New(fault.AuthFailed, "no access token for the credential %q: %s", credential, why).Try("try again later; nothing stored was changed")
@@ -137,16 +154,19 @@ func Explain(err error, credential, mend string) *fault.Error {
 	if f, ok := errors.AsType[*fault.Error](err); ok {
 		return failed(f.Message).Try("%s", f.Hint)
 	}
-	refusal, ok := errors.AsType[*oauth2.RetrieveError](err)
+	status, code := remote.Refusal(err).Status, ""
+	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
+		status, code = refusal.Response.StatusCode, refusal.ErrorCode
+	}
 	switch {
 	case errors.Is(err, context.DeadlineExceeded):
 		return failed("the token endpoint did not answer in time")
-	case !ok:
-		return failed("the token endpoint's answer held none")
-	case refusal.Response.StatusCode >= 500 || refusal.Response.StatusCode == http.StatusTooManyRequests:
+	case status == 0:
+		return failed("the token endpoint's answer contained none")
+	case status >= 500 || status == http.StatusTooManyRequests:
 		return failed("the token endpoint is down or busy")
-	case slices.Contains(finalErrors, refusal.ErrorCode):
-		return failed("the provider answered "+refusal.ErrorCode).Try("%s", mend)
+	case slices.Contains(finalErrors, code):
+		return failed("the provider answered "+code).Try("%s", mend)
 	}
-	return failed("the token endpoint refused: "+http.StatusText(refusal.Response.StatusCode)).Try("%s", mend)
+	return failed("the token endpoint refused: "+http.StatusText(status)).Try("%s", mend)
 }

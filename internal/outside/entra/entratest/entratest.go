@@ -38,6 +38,7 @@ type Claims = map[string]any
 type User struct {
 	PrincipalName string
 	Guest         bool
+	Disabled      bool
 	// Groups are those that hold them directly.
 	Groups []string
 }
@@ -204,6 +205,9 @@ func (f *Fake) graph(r *http.Request, rest string) (status int, body any) {
 		user := Claims{"userPrincipalName": u.PrincipalName, "displayName": "Someone"}
 		if strings.Contains(query.Get("$select"), "userType") { // it is not among the default fields
 			user["userType"] = map[bool]string{false: "Member", true: "Guest"}[u.Guest]
+		}
+		if strings.Contains(query.Get("$select"), "accountEnabled") {
+			user["accountEnabled"] = !u.Disabled
 		}
 		return http.StatusOK, user
 	case relation == "transitiveMemberOf" && (len(query) == 0 || len(query) == 1 && query.Has("$skiptoken")):

@@ -21,20 +21,20 @@ func newServiceAccount(s spec) (Strategy, error) {
 	if err != nil {
 		return nil, err
 	}
-	config, err := oauth.Config(s.Auth, oauth.Secret{TokenEndpoint: cmp.Or(s.text("token_uri"), s.TokenEndpoint, "https://oauth2.googleapis.com/token")})
+	config, err := oauth.Config(s.OAuth(), oauth.Secret{TokenEndpoint: cmp.Or(s.text("token_uri"), s.TokenEndpoint, "https://oauth2.googleapis.com/token")})
 	if err != nil {
 		return nil, err
 	}
 	scope := cmp.Or(strings.Join(s.Scopes, " "), "https://www.googleapis.com/auth/cloud-platform")
 	config.Scopes = nil // they go in the assertion
-	return newIssued(s, issuer{fetch: func(ctx context.Context, through *http.Client, _ vault.Token) (vault.Token, error) {
+	return newIssued(s, issuer{fetch: func(ctx context.Context, through *http.Client, _ vault.Token) (oauth.Token, error) {
 		claims := map[string]any{"iss": email, "aud": config.Endpoint.TokenURL, "scope": scope}
 		if subject := s.text("subject"); subject != "" {
 			claims["sub"] = subject
 		}
 		assertion, err := signer.sign(claims)
 		if err != nil {
-			return vault.Token{}, err
+			return oauth.Token{}, err
 		}
 		return oauth.Fetch(oauth.Through(ctx, through), config, url.Values{"grant_type": {"urn:ietf:params:oauth:grant-type:jwt-bearer"}, "assertion": {assertion}})
 	}})

@@ -15,13 +15,13 @@ import (
 // issuing lists the strategies that trade their secret for a short-lived token.
 var issuing = []string{"oauth2", "google-service-account", "github-app"}
 
-// issuer is all that such a strategy has to supply.
+// issuer is the part in which those strategies differ: how each one gets its token.
 type issuer struct {
 	initial vault.Token
-	fetch   func(ctx context.Context, client *http.Client, old vault.Token) (vault.Token, error)
-	// secrets must not come back either.
+	fetch   func(ctx context.Context, client *http.Client, old vault.Token) (oauth.Token, error)
+	// secrets are scrubbed from answers, along with the tokens.
 	secrets []string
-	// byLogin is set if logging in again mends a refusal.
+	// byLogin is set if the cure for a refused refresh is to log in again.
 	byLogin bool
 }
 
@@ -38,7 +38,8 @@ func newIssued(s spec, from issuer) (Strategy, error) {
 	carrier := spec{Auth: catalog.Auth{HeaderName: s.HeaderName, ValueTemplate: s.ValueTemplate}}
 	build := newHeader
 	if s.Variant != nil && !slices.Contains(issuing, s.Variant.Type) {
-		if carrier.Auth = *s.Variant; carrier.Type == "basic" {
+		carrier.Auth = *s.Variant
+		if carrier.Type == "basic" {
 			build = newBasic
 		}
 	}
@@ -65,7 +66,7 @@ func (i *issued) token(ctx context.Context, rejected string) (vault.Token, error
 		case err != nil:
 			err = oauth.Explain(err, c.ID, "store a working secret with: keyvalet credential update "+c.ID+" --secret-stdin")
 		}
-		return t, err
+		return vault.Token{Access: t.Access, Refresh: t.Refresh, RenewAt: t.RenewAt}, err
 	}})
 }
 

@@ -27,7 +27,7 @@ func newOAuth2(s spec) (Strategy, error) {
 	case forPerson && client.RefreshToken == "" && client.AccessToken == "":
 		return nil, fault.Invalid("the secret is an OAuth client without a refreshToken").Try("give consent with: keyvalet credential login ID --client-file FILE")
 	}
-	config, err := oauth.Config(s.Auth, client)
+	config, err := oauth.Config(s.OAuth(), client)
 	if err != nil {
 		return nil, err
 	}
@@ -43,10 +43,10 @@ func newOAuth2(s spec) (Strategy, error) {
 	}
 	return newIssued(s, issuer{
 		initial: initial, secrets: []string{client.ClientSecret, client.RefreshToken}, byLogin: forPerson,
-		fetch: func(ctx context.Context, through *http.Client, old vault.Token) (vault.Token, error) {
+		fetch: func(ctx context.Context, through *http.Client, old vault.Token) (oauth.Token, error) {
 			var params url.Values
 			if refresh := cmp.Or(old.Refresh, client.RefreshToken); forPerson && refresh == "" {
-				return old, errExpired
+				return oauth.Token{}, errExpired
 			} else if forPerson {
 				params = url.Values{"grant_type": {oauth.RefreshToken}, "refresh_token": {refresh}}
 			}

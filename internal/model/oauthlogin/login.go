@@ -1,4 +1,5 @@
-package oauth
+// Package oauthlogin runs the OAuth consent flow in which a person creates a credential, or gives one a new refresh token.
+package oauthlogin
 
 import (
 	"cmp"
@@ -19,6 +20,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/outside/oauth"
 )
 
 // LoginLifetime is how long a person has to give consent.
@@ -71,7 +73,7 @@ type login struct {
 	Input vault.Input
 	// Revision is that of the credential whose secret it replaces, if there is one.
 	Revision        string
-	Client          Secret
+	Client          oauth.Secret
 	Config          *oauth2.Config
 	State, Verifier string
 	Device          *oauth2.DeviceAuthResponse
@@ -100,7 +102,7 @@ func (l *Logins) prepare(ctx context.Context, actor identity.Actor, r LoginReque
 	if r.Auth != nil {
 		auth, builtIn = *r.Auth, false
 	}
-	if auth.Type != "oauth2" || auth.GrantType == ClientCredentials {
+	if auth.Type != "oauth2" || auth.GrantType == oauth.ClientCredentials {
 		return nil, fault.Invalid("the credential does not use OAuth with a person's consent").
 			Try("store a key with `keyvalet credential create`, or give --authorization-endpoint and --token-endpoint")
 	}
@@ -120,18 +122,19 @@ func (l *Logins) prepare(ctx context.Context, actor identity.Actor, r LoginReque
 	if err != nil {
 		return nil, err
 	}
-	if flow.Client = ParseSecret(client); flow.Client.ClientID == "" {
+	flow.Client = oauth.ParseSecret(client)
+	if flow.Client.ClientID == "" {
 		return nil, fault.Invalid("logging in needs an OAuth client of your own").Try("register one with the provider, and give --client-file FILE or --client-id ID")
 	}
 	if r.Scopes != nil {
 		flow.Client.Scope = strings.Join(r.Scopes, " ")
 	}
-	flow.Config, err = Config(auth, flow.Client)
+	flow.Config, err = oauth.Config(auth.OAuth(), flow.Client)
 	return flow, err
 }
 
 func explainLogin(err error, id string) error {
-	return Explain(err, id, "check the client's id, secret, scopes and redirect address, and log in again")
+	return oauth.Explain(err, id, "check the client's id, secret, scopes and redirect address, and log in again")
 }
 
 // Begin starts a flow: in the browser with PKCE, or with a device code.
@@ -142,16 +145,16 @@ func (l *Logins) Begin(ctx context.Context, actor identity.Actor, r LoginRequest
 	}
 	prompt := Prompt{LoginID: rand.Text()}
 	if r.RedirectURI != "" {
-		if err := CheckEndpoint("authorization endpoint", flow.Config.Endpoint.AuthURL); err != nil {
+		if err := oauth.CheckEndpoint("authorization endpoint", flow.Config.Endpoint.AuthURL); err != nil {
 			return Prompt{}, err
 		}
 		flow.Config.RedirectURL, flow.State, flow.Verifier = r.RedirectURI, rand.Text(), oauth2.GenerateVerifier()
 		prompt.URL = flow.Config.AuthCodeURL(flow.State, oauth2.S256ChallengeOption(flow.Verifier))
 	} else {
-		if err := CheckEndpoint("device endpoint", flow.Config.Endpoint.DeviceAuthURL); err != nil {
+		if err := oauth.CheckEndpoint("device endpoint", flow.Config.Endpoint.DeviceAuthURL); err != nil {
 			return Prompt{}, err
 		}
-		if flow.Device, err = flow.Config.DeviceAuth(Through(ctx, l.Egress.HTTP(actor.IsOperator()))); err != nil {
+		if flow.Device, err = flow.Config.DeviceAuth(oauth.Through(ctx, l.Egress.HTTP(actor.IsOperator()))); err != nil {
 			return Prompt{}, explainLogin(err, r.ID)
 		}
 		if flow.Device.DeviceCode == "" || flow.Device.UserCode == "" {
@@ -168,7 +171,9 @@ func (l *Logins) Begin(ctx context.Context, actor identity.Actor, r LoginRequest
 // take removes a flow. It returns nil if there is none.
 func (l *Logins) take(id string) (flow *login, _ error) {
 	err := l.log.Commit(func(tx *audit.Tx) error {
-		if flow, _ = l.pending.Get(tx.Context(), tx, id); flow == nil { // a damaged one must not fail the calls that share the transaction
+		// A damaged flow counts as missing, because an error here would fail the calls that share this transaction.
+		flow, _ = l.pending.Get(tx.Context(), tx, id)
+		if flow == nil {
 			return nil
 		}
 		return l.pending.Delete(tx.Tx, id)
@@ -185,7 +190,7 @@ func (l *Logins) Finish(ctx context.Context, actor identity.Actor, loginID strin
 	if flow == nil || time.Now().After(flow.ExpiresAt) || subtle.ConstantTimeCompare([]byte(back.State), []byte(flow.State)) != 1 {
 		return nil, fault.New(fault.NotFound, "no such log-in is under way, or its state does not match").Try("begin again with: keyvalet credential login")
 	}
-	ctx, cancel := context.WithTimeout(Through(ctx, l.Egress.HTTP(actor.IsOperator())), LoginLifetime)
+	ctx, cancel := context.WithTimeout(oauth.Through(ctx, l.Egress.HTTP(actor.IsOperator())), LoginLifetime)
 	defer cancel()
 	var token *oauth2.Token
 	if flow.Device != nil {
@@ -201,7 +206,8 @@ func (l *Logins) Finish(ctx context.Context, actor identity.Actor, loginID strin
 	if flow.Input.Secret, err = json.Marshal(secret); err != nil { //nolint:gosec // it goes into the vault
 		return nil, err
 	}
-	if flow.Input.IfRevision = flow.Revision; flow.Revision != "" {
+	flow.Input.IfRevision = flow.Revision
+	if flow.Revision != "" {
 		return l.Vault.Update(ctx, actor, flow.Input.ID, flow.Input)
 	}
 	return l.Vault.Create(ctx, actor, flow.Input)
