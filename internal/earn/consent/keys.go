@@ -22,7 +22,7 @@ const KeyLifetime = 30 * 24 * time.Hour
 type signingKey struct {
 	JWK       jose.JSONWebKey `json:"jwk"`
 	CreatedAt time.Time       `json:"createdAt"`
-	// Until is set once it no longer signs: it is published until its last token has expired.
+	// Until is set once the key no longer signs. The key stays published until then, when its last token has expired.
 	Until time.Time `json:"until,omitzero"`
 	// LongestTTL is the longest lifetime that its tokens can have, whatever the setting is later.
 	LongestTTL time.Duration `json:"longestTtl"`
@@ -75,7 +75,7 @@ func (s *Service) rotate(ctx context.Context, actor identity.Actor, revoke bool)
 	}
 	return s.Log.Change(ctx, actor, "signing-key.rotate", func(tx *audit.Tx, e *audit.Entry) error {
 		all, err := s.loadKeys(tx.Context(), tx)
-		if err != nil || actor == identity.System && slices.ContainsFunc(all, s.fit) { // another request was first
+		if err != nil || actor == identity.System && slices.ContainsFunc(all, s.fit) { // Another request has already replaced the key.
 			return err
 		}
 		if revoke {

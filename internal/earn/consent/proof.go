@@ -45,11 +45,11 @@ func verifierOf(header jose.Header) any {
 
 // Proof is what a request shows of its sender's keys.
 type Proof struct {
-	// DPoP holds the values of that header.
+	// DPoP lists the values of the request's DPoP headers.
 	DPoP []string
-	// Method and URL are the request's, without its query.
+	// Method and URL describe the request. The URL has no query.
 	Method, URL string
-	// Certificate is the client's, in DER, if it showed one.
+	// Certificate is the client's certificate in DER, if the client showed one.
 	Certificate []byte
 	// AsBearer is set unless the token came as Authorization: DPoP.
 	AsBearer bool
@@ -86,7 +86,7 @@ func sameURL(a, b string) bool {
 	return errX == nil && errY == nil && x.Scheme == y.Scheme && host(x) == host(y) && x.Path == y.Path
 }
 
-// prove is readProof for a proof that is then used up.
+// prove checks a proof as readProof does, and then uses it up, so that it cannot be replayed.
 func (s *Service) prove(p Proof, token string, bound grant.Binding) (grant.Binding, error) {
 	shown, id, err := readProof(p, token, bound)
 	if err != nil {

@@ -17,7 +17,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// MaxLifetime bounds a sign-in.
+// MaxLifetime is the longest that a sign-in may be set to last.
 const MaxLifetime = 366 * 24 * time.Hour
 
 const (
@@ -47,7 +47,7 @@ func randomKey() []byte {
 	return key
 }
 
-// adoptSecret makes the first secret, or takes the one in the settings as a rotation.
+// adoptSecret runs at start-up. It makes the first JWT secret or, if the settings name a new one, rotates to that.
 func (s *Service) adoptSecret(ctx context.Context) error {
 	all, err := s.secrets.Cached(ctx, secretsID)
 	if err != nil || all != nil && (s.JWTSecret == nil || bytes.Equal((*all)[0].Key, s.JWTSecret)) {
@@ -73,7 +73,7 @@ func (s *Service) rotate(ctx context.Context, actor identity.Actor, next []byte)
 		if err != nil {
 			return err
 		}
-		if old != nil && actor == identity.System && (next == nil || bytes.Equal((*old)[0].Key, next)) { // a node that started with us was first
+		if old != nil && actor == identity.System && (next == nil || bytes.Equal((*old)[0].Key, next)) { // Another node that started at the same time has done it.
 			return nil
 		}
 		all := []jwtSecret{{Key: next}}

@@ -157,7 +157,8 @@ func (s *Service) sharedCaps(session *Session) (all []grant.Cap) {
 	if s.DailyCap > 0 {
 		all = append(all, grant.Cap{Account: allCalls, PerDay: s.DailyCap, Refusal: func() *fault.Error { return errReadOnly }, Counted: s.recordThreshold})
 	}
-	if app := session.app; s.ManyApps {
+	if s.ManyApps {
+		app := session.app
 		all = append(all, dailyCap(app.ID, app.DailyCap, "the app", "its builder can ask the operator for more"))
 		if app.Owner != identity.OperatorID && s.DailyCap > 0 { // Without this cap, one builder's apps together could pause the relay.
 			all = append(all, dailyCap("apps of "+app.Owner, max(app.DailyCap, s.DailyCap/2), "one builder's apps", "they can ask the operator for more"))

@@ -124,7 +124,8 @@ func TestRulesThatCannotBeAppliedAreRefused(t *testing.T) {
 		func(r Rules) { r.Access.HighAuthority = nil },
 	} {
 		r := Defaults()
-		if spoil(r); r.Check() == nil {
+		spoil(r)
+		if r.Check() == nil {
 			t.Errorf("case %d was accepted", i)
 		}
 	}

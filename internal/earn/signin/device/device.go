@@ -17,7 +17,7 @@ type Client struct {
 	HTTP   *http.Client
 }
 
-// Flow is a sign-in under way. It holds secrets.
+// Flow is a sign-in under way. It contains secrets.
 type Flow struct {
 	UserCode        string        `json:"userCode"`
 	VerificationURL string        `json:"verificationUrl"`
@@ -30,7 +30,7 @@ type Flow struct {
 	Verifier string `json:"verifier,omitempty"`
 }
 
-// Account is a finished sign-in. It holds secrets.
+// Account is a finished sign-in. It contains secrets.
 type Account struct {
 	// ID is the vendor's name for the person.
 	ID      string    `json:"id"`
@@ -41,14 +41,14 @@ type Account struct {
 	Host string `json:"host"`
 }
 
-// Vendor is one vendor's device flow. An error that is no Refusal is temporary; none quotes the vendor.
+// Vendor is one vendor's device flow. Any error other than a Refusal is temporary. No error quotes the vendor's own words.
 type Vendor interface {
 	Start(context.Context) (*Flow, error)
 	// Poll returns nil, nil while the person has not decided. It changes the Flow even when it fails.
 	Poll(context.Context, *Flow) (*Account, error)
 	// Refresh may spend the account's refresh token, so only one may run for an account at a time.
 	Refresh(context.Context, Account) (Account, error)
-	// Revoke tells the vendor, where it has a way to be told.
+	// Revoke tells the vendor of a sign-out, if the vendor offers a way to do that.
 	Revoke(context.Context, Account) error
 	// Authorize sets the headers of an API call.
 	Authorize(http.Header, Account)

@@ -50,7 +50,7 @@ func (c caller) startDevice(ctx context.Context, endpoint, scope, page string, l
 		Interval:        seconds(r.Get("interval"), defaultInterval),
 		ExpiresAt:       time.Now().Add(min(seconds(r.Get("expires_in"), lifetime), maxLifetime)),
 	}
-	// Clients open the address without looking at it.
+	// Clients open the address without checking it, so it must be an https address.
 	if !r.ok() || f.DeviceCode == "" || f.UserCode == "" || !strings.HasPrefix(f.VerificationURL, "https://") {
 		return nil, c.failure(r)
 	}
@@ -60,7 +60,7 @@ func (c caller) startDevice(ctx context.Context, endpoint, scope, page string, l
 // pollDevice asks once for the tokens of a flow of RFC 8628. They are nil while it is pending.
 func (c caller) pollDevice(ctx context.Context, endpoint string, f *Flow) (*reply, error) {
 	r, err := c.postForm(ctx, endpoint, url.Values{"grant_type": {"urn:ietf:params:oauth:grant-type:device_code"}, "device_code": {f.DeviceCode}})
-	// The status says little: GitHub sends these with 200, and slow_down may come with 429.
+	// The status says little: GitHub sends its error codes with 200, and slow_down may come with 429.
 	switch code := r.Get("error").Str; {
 	case code == "slow_down":
 		f.Interval = max(f.Interval+slowDownStep, seconds(r.Get("interval"), 0))
@@ -88,7 +88,7 @@ func (a Account) withTokens(r reply) Account {
 	return a
 }
 
-// refresh spends the account's refresh token. form holds the vendor's own fields.
+// refresh spends the account's refresh token. form contains the vendor's own fields.
 func (c caller) refresh(ctx context.Context, endpoint string, form url.Values, a Account) (Account, error) {
 	if a.Refresh == "" {
 		return a, signedOut
@@ -101,14 +101,14 @@ func (c caller) refresh(ctx context.Context, endpoint string, form url.Values, a
 		return a, err
 	case r.ok() && r.Get("access_token").Str != "":
 		return a.withTokens(r), nil
-	// A slip in the operator's settings can be mended, and must not sign everyone out.
+	// A mistake in the operator's settings can be fixed, so it is a temporary error and signs nobody out.
 	case r.refused() && !slices.Contains([]string{"", "invalid_client", "unauthorized_client", "invalid_scope", "temporarily_unavailable"}, code):
 		return a, signedOut
 	}
 	return a, c.unusable(r)
 }
 
-// revocation names the token whose end takes the whole sign-in with it.
+// revocation returns the form that names the token to revoke. Revoking that token ends the whole sign-in at the vendor.
 func (a Account) revocation() (token, hint string) {
 	if a.Refresh == "" {
 		return a.Access, "access_token"
@@ -116,7 +116,7 @@ func (a Account) revocation() (token, hint string) {
 	return a.Refresh, "refresh_token"
 }
 
-// acknowledged is the outcome of a call whose answer holds nothing.
+// acknowledged returns the error, if any, of a call whose answer has no content that matters.
 func (c caller) acknowledged(r reply, err error) error {
 	if err == nil && !r.ok() {
 		return c.unusable(r)

@@ -15,7 +15,7 @@ type xAI struct {
 
 type endpoints struct{ device, token, revocation string }
 
-// discover takes only endpoints in xAI's own domain, since tokens go there.
+// discover reads xAI's published endpoints. It accepts only those in xAI's own domain, since tokens are sent to them.
 func (v *xAI) discover(ctx context.Context) (*endpoints, error) {
 	if e := v.known.Load(); e != nil {
 		return e, nil
