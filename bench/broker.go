@@ -23,7 +23,7 @@ const (
 	operatorToken = "operator-token-for-the-benchmark-0123456789"
 	// masterKey keeps the benchmark out of the user's keychain.
 	masterKey = "0123456789abcdef0123456789abcdef0123456789abcdef0123456789abcdef"
-	// grantLife outlasts a long run, as the default would not.
+	// grantLife is the lifetime of the benchmark's grants. The default would end during a long run.
 	grantLife = 12 * time.Hour
 )
 
@@ -33,7 +33,7 @@ var bearer = catalog.Auth{Type: "header", HeaderName: "Authorization", ValueTemp
 type broker struct {
 	*process
 	binary, dir, databaseURL string
-	// All that it sends to port 443 reaches one of these.
+	// Everything that the broker sends to port 443 reaches one of these two addresses.
 	http1Address, http2Address string
 }
 
@@ -63,7 +63,7 @@ func (b *broker) start(ctx context.Context) (err error) {
 	return err
 }
 
-// restart leaves a process whose heap no earlier load has grown, and returns its resident bytes.
+// restart starts a new process, whose heap no earlier load has grown, and returns its resident bytes.
 func (b *broker) restart(ctx context.Context) (idle int64, err error) {
 	b.stop()
 	if err := b.start(ctx); err != nil {
@@ -126,7 +126,7 @@ func (b *broker) mint(ctx context.Context, grant object) (string, error) {
 	return gjson.GetBytes(answer, "token").Str, err
 }
 
-// checkAudit fails unless each call has its line: speed that drops records does not count.
+// checkAudit fails unless each call has its line in the audit log, since speed that comes from dropping records does not count.
 func (b *broker) checkAudit(ctx context.Context, calls int) error {
 	recorded := 0
 	err := b.operate(ctx, "GET", "/api/audit", nil, func(line []byte) {

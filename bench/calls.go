@@ -28,7 +28,7 @@ func (r *row) load(ctx context.Context, connections int, duration time.Duration)
 }
 
 func (r *row) round(ctx context.Context, duration time.Duration) error {
-	// Unmeasured, so that the proxy's upstream connections are open.
+	// This first load is not measured. It opens the proxy's connections to the upstream.
 	if _, err := r.load(ctx, busyConnections, duration/10); err != nil {
 		return err
 	}
@@ -47,7 +47,7 @@ func (r *row) round(ctx context.Context, duration time.Duration) error {
 	return nil
 }
 
-// benchCalls measures small calls. Rows take turns, so that a noisy moment does not fall on one alone.
+// benchCalls measures small calls. The rows take turns, so that a noisy moment on the machine does not fall on one row alone.
 func benchCalls(ctx context.Context, rig *rig, o options) error {
 	var rows []*row
 	for _, t := range targets {

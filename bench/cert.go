@@ -36,8 +36,8 @@ func writeCertificate(dir string) (*x509.CertPool, error) {
 	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER})
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(certPEM)
-	return roots, errors.Join(
-		os.WriteFile(filepath.Join(dir, certFile), certPEM, 0o600),
-		os.WriteFile(filepath.Join(dir, keyFile), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), 0o600),
-	)
+	if err := os.WriteFile(filepath.Join(dir, certFile), certPEM, 0o600); err != nil {
+		return roots, err
+	}
+	return roots, os.WriteFile(filepath.Join(dir, keyFile), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), 0o600)
 }

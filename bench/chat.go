@@ -8,7 +8,7 @@ import (
 	"strings"
 )
 
-// The question names no output cap and asks for no usage, so a budget has all its work to do.
+// The question has no output cap and does not ask for usage, so under a budget the broker must add both.
 var (
 	budgeted     = object{"capabilities": []string{"openai/chat"}, "limits": object{"maxBudgetCents": 1_000_000}}
 	chatQuestion = `{"model":"gpt-4o-mini","stream":true,"messages":[{"role":"user","content":"` + prose(220) + `"}]}`

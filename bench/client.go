@@ -27,7 +27,7 @@ func (e endpoint) head(method, path, contentType string, length int64) []byte {
 		method, path, cmp.Or(e.tunnelTo, e.address), e.token, contentType, length)
 }
 
-// connection is used without http.Client, which would take more of the shared cores than nginx does.
+// connection speaks HTTP/1.1 without http.Client, which would itself use more of the shared cores than nginx does.
 type connection struct {
 	net.Conn
 	in *bufio.Reader
@@ -51,7 +51,8 @@ func (e endpoint) dial(ctx context.Context, limit time.Duration) (connection, er
 	c := connection{Conn: conn}
 	if e.tls != nil {
 		secured := tls.Client(conn, e.tls)
-		c.Conn, err = secured, secured.HandshakeContext(ctx) // now, so that no measured call pays for it
+		// The handshake is made now, so that it is not part of any measured call.
+		c.Conn, err = secured, secured.HandshakeContext(ctx)
 	}
 	c.in = bufio.NewReader(c.Conn)
 	return c, err

@@ -24,7 +24,7 @@ import (
 
 const rowsPerCommit = 20_000
 
-// sizes says how much a data folder holds.
+// sizes says how much a data folder contains.
 type sizes struct{ credentials, grants, auditRows int }
 
 // caller is a token, and the credential that its grant is for.
@@ -44,7 +44,7 @@ func (b *broker) fill(ctx context.Context, size sizes) (callers []caller, err er
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, f.db.Close()) }()
-	key, _ := seal.ParseKey(masterKey) // a wrong one fails just below
+	key, _ := seal.ParseKey(masterKey) // a wrong key would fail in the next step
 	if f.keys, err = seal.Unlock(ctx, f.db, seal.Master{Key: key}); err != nil {
 		return nil, err
 	}
@@ -87,7 +87,8 @@ func (f filler) inBatches(ctx context.Context, rows int, write func(tx *audit.Tx
 	return ctx.Err()
 }
 
-// copyGrant writes rows as package grant does, but without a sync to disk for each. Should the two drift apart, the calls fail.
+// copyGrant writes rows as package grant does, but without a sync to disk for each. If the two ever differ, the benchmark's calls
+// fail.
 func (f filler) copyGrant(ctx context.Context, g grant.Grant, size sizes) ([]caller, error) {
 	callers, hasher := make([]caller, size.grants), f.keys.Hasher("proxy token")
 	g.Permits = slices.Clone(g.Permits)
@@ -98,15 +99,23 @@ func (f filler) copyGrant(ctx context.Context, g grant.Grant, size sizes) ([]cal
 		sum := hasher.Sum(random)
 		tokenID := hex.EncodeToString(sum[16:])
 		callers[n] = caller{fmt.Sprintf("%s%x%x", grant.TokenPrefix, random, sum[:12]), g.Permits[0].Credential}
-		sealedGrant, errGrant := f.keys.Seal(&g, "grant", g.ID)
-		sealedToken, errToken := f.keys.Seal(struct{}{}, "token", tokenID, g.ID)
-		return errors.Join(errGrant, errToken,
-			tx.Exec(`INSERT INTO grants (id, sealed, owner, created_at, ends_at) VALUES ($1, $2, $3, $4, $5)`, g.ID, sealedGrant, g.Owner, g.CreatedAt.UnixMilli(), g.ExpiresAt.UnixMilli()),
-			tx.Exec(`INSERT INTO tokens (id, grant_id, sealed) VALUES ($1, $2, $3)`, tokenID, g.ID, sealedToken))
+		sealedGrant, err := f.keys.Seal(&g, "grant", g.ID)
+		if err != nil {
+			return err
+		}
+		sealedToken, err := f.keys.Seal(struct{}{}, "token", tokenID, g.ID)
+		if err != nil {
+			return err
+		}
+		if err := tx.Exec(`INSERT INTO grants (id, sealed, owner, created_at, ends_at) VALUES ($1, $2, $3, $4, $5)`,
+			g.ID, sealedGrant, g.Owner, g.CreatedAt.UnixMilli(), g.ExpiresAt.UnixMilli()); err != nil {
+			return err
+		}
+		return tx.Exec(`INSERT INTO tokens (id, grant_id, sealed) VALUES ($1, $2, $3)`, tokenID, g.ID, sealedToken)
 	})
 }
 
-// recordCalls appends calls and their results by turns.
+// recordCalls appends entries to the audit log: a call, then its result, and so on.
 func (f filler) recordCalls(ctx context.Context, grantID string, rows int) error {
 	var requestID string
 	return f.inBatches(ctx, rows, func(tx *audit.Tx, n int) error {

@@ -47,7 +47,7 @@ func load(ctx context.Context, e endpoint, t target, connections int, duration t
 	return sample{slices.Concat(latencies...), elapsed, e.proxy.cpuTime() - cpuBefore}, context.Cause(ctx)
 }
 
-// requests returns the source of a target's requests.
+// requests returns a function that gives the bytes of a target's next request.
 func (e endpoint) requests(t target) func() []byte {
 	write := func(e endpoint, path string) []byte {
 		return append(e.head("POST", path, "application/json", int64(len(t.body))), t.body...)
@@ -62,7 +62,7 @@ func (e endpoint) requests(t target) func() []byte {
 	}
 }
 
-// repeat makes at least one call.
+// repeat makes calls one after another until the time is up, and always at least one.
 func (c connection) repeat(request func() []byte, check func([]byte) error, until time.Time) (latencies []time.Duration, err error) {
 	var got bytes.Buffer
 	for {

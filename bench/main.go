@@ -78,8 +78,11 @@ func main() {
 	var err error
 	if dir := os.Getenv(upstreamVariable); dir != "" {
 		err = serveUpstream(ctx, dir)
-	} else if err = run(ctx, parseOptions()); ctx.Err() != nil {
-		err = errors.New("interrupted")
+	} else {
+		err = run(ctx, parseOptions())
+		if ctx.Err() != nil {
+			err = errors.New("interrupted")
+		}
 	}
 	stop()
 	if err != nil {

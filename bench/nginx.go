@@ -11,7 +11,8 @@ import (
 	"strings"
 )
 
-// nginxConfig is nginx at its best: every core, no log, connections kept for ever, and bodies streamed in large pieces.
+// nginxConfig makes nginx as fast as it can be: it uses every core, writes no log, keeps connections for ever, and streams bodies in
+// large pieces.
 const nginxConfig = `
 daemon off;
 worker_processes auto;

@@ -16,12 +16,13 @@ const (
 	tick     = 10 * time.Millisecond // the unit of times in /proc, whatever the kernel's own rate
 )
 
-// cpuTime is what the process and its children have used. nginx does its work in children.
+// cpuTime returns the CPU time that the process and its children have used. nginx does its work in children.
 func (p *process) cpuTime() (total time.Duration) {
 	if p == nil {
 		return 0
 	}
-	const parent, user, system = 1, 11, 12 // counted from the end of the name, which may hold spaces
+	// The fields are counted from the end of the program's name, which may contain spaces.
+	const parent, user, system = 1, 11, 12
 	pid := strconv.Itoa(p.pid)
 	paths, _ := filepath.Glob("/proc/[0-9]*/stat")
 	for _, path := range paths {
@@ -44,7 +45,8 @@ func (p *process) memory() (now, peak int64, err error) {
 	return now, peak, err
 }
 
-// fileMemory is the resident part that the kernel can drop and read again. It varies with how the binary came into the page cache.
+// fileMemory returns the resident bytes that the kernel can drop and read again from files. They vary with how the binary came into
+// the page cache.
 func (p *process) fileMemory() int64 { return number(field(p.statusFile(), "RssFile")) << 10 }
 
 func (p *process) statusFile() string { return fmt.Sprintf("/proc/%d/status", p.pid) }

@@ -21,7 +21,7 @@ type rig struct {
 	node broker
 }
 
-// start needs a close even if it fails.
+// start starts the upstream and the proxies. The rig must be closed even if start fails.
 func (r *rig) start(ctx context.Context, o options) (err error) {
 	if runtime.GOOS != "linux" {
 		return errors.New("CPU time and memory come from /proc, so this runs only on Linux")

@@ -15,7 +15,7 @@ type filled struct {
 	broker
 	sizes
 	name        string
-	one, spread row // calls with one token, and with any grant's
+	one, spread row // calls with a single token, and calls spread over all the grants' tokens
 	idle        int64
 }
 
@@ -45,7 +45,7 @@ func (f *filled) prepare(ctx context.Context) error {
 	return nil
 }
 
-// verify checks the audit log in a new process, so that the peak memory is the check's.
+// verify checks the audit log in a new broker process, so that the peak memory is that of the check alone.
 func (f *filled) verify(ctx context.Context) (entries int64, took time.Duration, peak int64, err error) {
 	if _, err := f.restart(ctx); err != nil {
 		return 0, 0, 0, err
@@ -63,7 +63,7 @@ func (f *filled) verify(ctx context.Context) (entries int64, took time.Duration,
 	return entries, took, peak, err
 }
 
-// benchScale compares a small broker with one of a tenth of the given sizes, and one of the whole.
+// benchScale compares three brokers: a small one, one filled to a tenth of the given sizes, and one filled to the whole of them.
 func benchScale(ctx context.Context, r *rig, o options) error {
 	r.broker.stop()
 	all := []*filled{

@@ -5,7 +5,7 @@ import (
 	"slices"
 )
 
-// series has one figure for each round. Two are compared round by round, since the machine's speed drifts.
+// series has one figure for each round. Two series are compared round by round, since the machine's speed drifts.
 type series []float64
 
 func (s series) String() string { return fmt.Sprintf("%.0f", median(s)) }

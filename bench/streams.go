@@ -13,7 +13,7 @@ import (
 
 const eventsPerStream = 5
 
-// ticker is the upstream's side of the open streams. None gets an event until the load generator asks for it.
+// ticker is the upstream's side of the open streams. No stream gets an event until the load generator asks for one.
 type ticker struct {
 	mu   sync.Mutex
 	next chan struct{}
@@ -69,7 +69,7 @@ func expectEvent(stream io.Reader, n int) error {
 	return is(want)(got)
 }
 
-// holdStreams returns the memory that each open stream adds, and how long an event takes to reach them all.
+// holdStreams opens many streams. It returns the memory that each adds, and how long an event takes to reach them all.
 func holdStreams(ctx context.Context, r *rig, provider string, count int) (each int64, took series, err error) {
 	idle, err := r.broker.restart(ctx)
 	if err != nil {

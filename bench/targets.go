@@ -51,20 +51,20 @@ var targets = []target{
 	{name: "relay", via: viaKeyvalet, signIn: "openai", path: "/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
 }
 
-// Every host but http2Host reaches the HTTP/1.1 upstream, since that is all that nginx speaks to one.
+// Every host but http2Host reaches the HTTP/1.1 upstream, since nginx speaks only HTTP/1.1 to an upstream.
 const (
 	http1Host = "h1.example.com"
 	http2Host = "h2.example.com"
 )
 
-// providers each get a credential that holds upstreamKey, and a name in the upstream's certificate.
+// Each of the providers gets a credential with upstreamKey, and a name in the upstream's certificate.
 var providers = []provider{
 	{id: "h1", host: http1Host},
 	{id: "h2", host: http2Host},
 	{id: "openai", host: "api.openai.com", builtIn: true},
 }
 
-// provider is made up, with the one capability ID/all, unless it is in keyvalet's catalogue.
+// provider is a provider from keyvalet's catalogue, or a made-up one with the single capability ID/all.
 type provider struct {
 	id, host string
 	builtIn  bool
@@ -78,7 +78,7 @@ func document(size int) string {
 	return head + prose(size-len(head)-len(tail)) + tail
 }
 
-// prose returns text that holds no key.
+// prose returns ordinary text that contains no key.
 func prose(size int) string {
 	const sentence = "The quick brown fox jumps over the lazy dog, and asks for 12 more. "
 	return strings.Repeat(sentence, size/len(sentence)+1)[:size]

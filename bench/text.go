@@ -18,7 +18,7 @@ func writeText(w io.Writer, size int64) error {
 	return nil
 }
 
-// readText fails unless r holds exactly what writeText writes.
+// readText fails unless r yields exactly what writeText writes.
 func readText(r io.Reader, size int64) error {
 	got := make([]byte, len(block))
 	for at := int64(0); at < size; at += int64(len(block)) {

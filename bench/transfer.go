@@ -19,7 +19,8 @@ var transfers = []transfer{{"upload", true}, {"download", false}}
 func (t transfer) speed(ctx context.Context, e endpoint, prefix string, size int64) (float64, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	c, err := e.dial(ctx, patience+time.Duration(size/mebibyte)*time.Second/5) // under 5 MiB/s is a hang
+	// A transfer that is slower than 5 MiB/s counts as hanging.
+	c, err := e.dial(ctx, patience+time.Duration(size/mebibyte)*time.Second/5)
 	if err != nil {
 		return 0, err
 	}

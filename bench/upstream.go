@@ -44,7 +44,8 @@ var upstreamRoutes = map[string]http.HandlerFunc{
 	},
 }
 
-// serveUpstream serves HTTP/1.1 on one port and HTTP/2 on another. Each speaks only that, so no row can measure the wrong one.
+// serveUpstream serves HTTP/1.1 on one port and HTTP/2 on another. Each port speaks only its own version, so no row can measure the
+// wrong one.
 func serveUpstream(ctx context.Context, dir string) error {
 	mux := http.NewServeMux()
 	for pattern, handler := range upstreamRoutes {

@@ -105,7 +105,7 @@ func (r *trial) run(front *broker, fault func(*trial), failures ...int) {
 	defer stop()
 	eventually(t, "the load is under way", func() bool { return r.count(200) >= 20 })
 	fault(r)
-	time.Sleep(time.Until(r.revoked.Add(time.Second)))
+	time.Sleep(time.Until(r.revoked.Add(time.Second))) // a revocation is promised on every node after exactly this time
 	for _, node := range r.nodes {
 		eventually(t, "the node serves", func() bool { return node.do("GET", "/v/svc/", r.free, nil).StatusCode == 200 })
 		node.do("GET", "/v/svc/", r.doomed, nil).wantError(401, "token_invalid")
@@ -178,7 +178,6 @@ func TestClusterUnderLoadOutlastsEachFault(t *testing.T) {
 		victim.kill()
 		r.revoke()
 		eventually(r.t, "the others charge its holds", func() bool {
-			time.Sleep(100 * time.Millisecond)
 			return r.nodes[0].operate("GET", "/api/usage?grant="+r.paid.id, nil).get("0.estimatedCalls").Int() > 0
 		})
 		victim.start()
@@ -192,7 +191,15 @@ func TestClusterUnderLoadOutlastsEachFault(t *testing.T) {
 	try("PostgreSQL freezes", func(r *trial) {
 		r.revoke()
 		defer r.freezePostgres()()
-		time.Sleep(time.Second) // until no node trusts its caches
+		var nodes sync.WaitGroup
+		for _, node := range r.nodes {
+			nodes.Go(func() {
+				eventually(r.t, "the node no longer trusts its caches", func() bool {
+					return node.operate("GET", "/aivault/credentials/svc", nil).StatusCode == 503
+				})
+			})
+		}
+		nodes.Wait()
 		r.wantOnlyUnavailable()
 	}, 503)
 	try("notices are cut", func(r *trial) {

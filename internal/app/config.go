@@ -27,7 +27,7 @@ import (
 
 const minOperatorToken = 32
 
-// config is the settings once they are checked.
+// config is the settings after they were checked and parsed.
 type config struct {
 	*Settings
 	publicURL     *url.URL
@@ -137,7 +137,7 @@ func (c *config) parseEgress() {
 		c.egress.Proxy = u
 	}
 	if c.UpstreamCA != "" {
-		roots, _ := x509.SystemCertPool() // a machine may have none
+		roots, _ := x509.SystemCertPool() // a machine may have no root certificates
 		c.egress.Roots = cmp.Or(roots, x509.NewCertPool())
 		c.check("upstream-ca", addRoots(c.egress.Roots, c.UpstreamCA))
 	}
@@ -160,9 +160,10 @@ func realPath(path string) (string, error) {
 }
 
 func (c *config) parseFiles() {
-	home, _ := os.UserHomeDir() // a service may have none
+	home, _ := os.UserHomeDir() // a service may have no home folder
 	c.files = httpproto.Files{Forbidden: []string{"/proc", "/sys"}}
-	for _, dir := range []string{os.TempDir(), "/tmp"} { // macOS has its TMPDIR elsewhere, but people write /tmp
+	// On macOS the temporary folder is elsewhere, but people still write /tmp.
+	for _, dir := range []string{os.TempDir(), "/tmp"} {
 		if dir, err := realPath(dir); err == nil {
 			c.files.Roots = append(c.files.Roots, dir)
 		}
@@ -186,7 +187,7 @@ func (c *config) parseFiles() {
 	for _, dir := range c.FileRoots {
 		info, err := os.Stat(dir)
 		c.require(err == nil && info.IsDir(), "file-root", fmt.Sprintf("%q is not a folder", dir))
-		dir, _ = realPath(dir) // it exists
+		dir, _ = realPath(dir) // the folder exists, so this cannot fail
 		c.files.Roots = append(c.files.Roots, dir)
 	}
 }

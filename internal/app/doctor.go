@@ -26,7 +26,7 @@ const (
 	Skipped Verdict = "skip"
 )
 
-// Finding is the result of one check. It holds no secret.
+// Finding is the result of one check. It never contains a secret.
 type Finding struct {
 	Check  string  `json:"check"`
 	Status Verdict `json:"status"`
@@ -36,11 +36,12 @@ type Finding struct {
 
 const (
 	checkTimeout = 10 * time.Second
-	// maxSkew is what a revocation may take. Nodes judge expiry and dead nodes by their own clocks.
+	// maxSkew is how far a node's clock may be from the database's. Nodes judge expiry and dead nodes by their own clocks, and a
+	// revocation is promised within a second.
 	maxSkew = time.Second
 )
 
-// doctor has a vault once the database and the key have passed.
+// doctor collects findings. Its vault is nil until the checks of the database and of the key have passed.
 type doctor struct {
 	*config
 	vault    *vault.Vault
@@ -51,7 +52,7 @@ func (d *doctor) note(check string, status Verdict, detail, mend string) {
 	d.findings = append(d.findings, Finding{check, status, detail, mend})
 }
 
-// judge notes a pass, or the error with its own next step, or else with mend.
+// judge notes a pass if err is nil, and otherwise a failure. The next step is the error's own hint or, if it has none, mend.
 func (d *doctor) judge(check string, err error, passed, mend string) {
 	if err == nil {
 		d.note(check, Passed, passed, "")
@@ -63,14 +64,14 @@ func (d *doctor) judge(check string, err error, passed, mend string) {
 	d.note(check, Failed, err.Error(), mend)
 }
 
-// Diagnose checks what a broker with these settings needs. It takes no lock and changes nothing, so one may be running.
+// Diagnose checks what a broker with these settings needs. It takes no lock and changes nothing, so a broker may be running meanwhile.
 func Diagnose(ctx context.Context, s *Settings) []Finding {
 	c, err := s.parse()
 	d := &doctor{config: c}
 	if err == nil {
 		d.note("settings", Passed, "they are valid", "")
 	} else {
-		for problem := range strings.SplitSeq(err.Error(), "\n") {
+		for _, problem := range problemsIn(err) {
 			d.note("settings", Failed, problem, "correct the flag, its KEYVALET_* variable or config.toml; `keyvalet serve --help` lists them")
 		}
 	}
@@ -91,13 +92,26 @@ func Diagnose(ctx context.Context, s *Settings) []Finding {
 	d.checkCertificates()
 	d.checkModes()
 	if err := sandbox.Available(); err != nil {
-		d.note("confinement", Warned, strings.ReplaceAll(err.Error(), "\n", "; "),
+		d.note("confinement", Warned, strings.Join(problemsIn(err), "; "),
 			"only `keyvalet run` needs it: use Linux 6.12 or later with Landlock and unprivileged user namespaces, or run programs under another account")
 	} else {
 		d.note("confinement", Passed, "`keyvalet run` can confine programs", "")
 	}
 	d.checkIntegrations(ctx)
 	return d.findings
+}
+
+// problemsIn returns the message of each error that errors.Join has put into err.
+func problemsIn(err error) []string {
+	joined, ok := err.(interface{ Unwrap() []error }) //nolint:errorlint // an error that wraps joined ones is one problem
+	if !ok {
+		return []string{err.Error()}
+	}
+	var all []string
+	for _, part := range joined.Unwrap() {
+		all = append(all, problemsIn(part)...)
+	}
+	return all
 }
 
 // checkStorage checks the database, the clock and the key. It returns the database if that opened.
@@ -153,6 +167,6 @@ func (d *doctor) checkKey(ctx context.Context, db *store.DB) {
 		d.note("key", Warned, "the database has no keyring", "`keyvalet serve` makes one if the database is new; otherwise restore a backup")
 	default:
 		d.note("key", Passed, "the master key in "+keys.Where()+" opens the vault", "")
-		d.vault = vault.New(db, keys, nil, nil) // it only reads
+		d.vault = vault.New(db, keys, nil, nil) // the doctor only reads, so the vault needs no audit log
 	}
 }

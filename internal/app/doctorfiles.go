@@ -33,7 +33,7 @@ func (d *doctor) checkCertificates() {
 			d.note(setting, Failed, err.Error(), mend)
 			continue
 		}
-		// A chain ends with its first link to expire, and a set of roots with its last.
+		// A chain stops working when its first certificate expires, and a set of roots only when its last one does.
 		byEnd := func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }
 		cert := slices.MaxFunc(all, byEnd)
 		if setting == "tls-cert" {
@@ -56,7 +56,8 @@ func (d *doctor) checkCertificates() {
 func readCertificates(path string) (all []*x509.Certificate, _ error) {
 	text, err := textfile.ReadPEM(path)
 	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
-		if cert, err := x509.ParseCertificate(block.Bytes); err == nil { // the file may hold the key too
+		// The file may also contain the private key, which is skipped.
+		if cert, err := x509.ParseCertificate(block.Bytes); err == nil {
 			all = append(all, cert)
 		}
 	}
@@ -66,7 +67,8 @@ func readCertificates(path string) (all []*x509.Certificate, _ error) {
 	return all, nil
 }
 
-// checkModes only warns of a group, which is how some platforms hand a secret to a service.
+// checkModes looks for secret files that other accounts can read. A file that its group can read gets only a warning, because some
+// platforms hand a secret to a service in that way.
 func (d *doctor) checkModes() {
 	const check = "file modes"
 	if runtime.GOOS == "windows" {
@@ -86,7 +88,8 @@ func (d *doctor) checkModes() {
 	slices.Sort(paths)
 	for _, path := range slices.Compact(paths) {
 		info, err := os.Stat(path)
-		if err != nil || info.Mode().Perm()&0o077 == 0 { // a missing file is a fault of the settings
+		// A missing file is reported by the check of the settings.
+		if err != nil || info.Mode().Perm()&0o077 == 0 {
 			continue
 		}
 		status, who := Warned, "its group"

@@ -20,9 +20,9 @@ import (
 type integration struct {
 	name    string
 	secrets []string
-	// try gets the secrets' values. It sends nothing that a person would receive, and changes nothing.
+	// try checks the service, given the values of its secrets. It sends nothing that a person would receive, and changes nothing.
 	try func(ctx context.Context, secrets []string) error
-	// passed says how much was shown, and mend what to look at if try fails.
+	// passed says what a successful try has shown, and mend says what to look at if try fails.
 	passed, mend string
 }
 
@@ -63,7 +63,7 @@ func (d *doctor) integrations(p prober) (all []integration) {
 	return all
 }
 
-// checkIntegrations runs them side by side, since each may wait for its timeout.
+// checkIntegrations checks all integrations at the same time, since each may have to wait for its timeout.
 func (d *doctor) checkIntegrations(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
@@ -110,7 +110,7 @@ func (d *doctor) try(ctx context.Context, i integration) error {
 	return i.try(ctx, values)
 }
 
-// send fails on a status above most. It never reads the answer, which may quote a secret.
+// send makes a request, and fails if the answer's status is above most. It never reads the answer's body, which may quote a secret.
 func (p prober) send(ctx context.Context, method, address, form string, most int, prepare func(*http.Request)) error {
 	r, err := http.NewRequestWithContext(ctx, method, address, strings.NewReader(form))
 	if err != nil {
@@ -138,14 +138,14 @@ func (p prober) gets(address string) func(context.Context, []string) error {
 	}
 }
 
-// reaches takes a refusal for an answer, since it asks as a stranger.
+// reaches checks that a service answers. The request has no credentials, so a refusal counts as an answer too.
 func (p prober) reaches(address string) func(context.Context, []string) error {
 	return func(ctx context.Context, _ []string) error {
 		return p.send(ctx, http.MethodHead, address, "", http.StatusInternalServerError-1, nil)
 	}
 }
 
-// logsIn asks Microsoft for an app's own token, and drops it.
+// logsIn checks an app's secret by asking Microsoft for a token, which it then discards.
 func (p prober) logsIn(tenant, clientID, resource string) func(context.Context, []string) error {
 	return func(ctx context.Context, secrets []string) error {
 		form := url.Values{"grant_type": {"client_credentials"}, "client_id": {clientID}, "client_secret": {secrets[0]}, "scope": {resource + "/.default"}}
@@ -161,7 +161,7 @@ func (p prober) readsTwilio(account string) func(context.Context, []string) erro
 	}
 }
 
-// mayPost never quotes the address, which is a secret.
+// mayPost checks that the broker would be allowed to post to a webhook. It never quotes the webhook's address, which is a secret.
 func (p prober) mayPost(ctx context.Context, secrets []string) error {
 	u, err := url.Parse(secrets[0])
 	if err != nil || u.Host == "" {

@@ -20,7 +20,7 @@ func ParseDuration(text string) (time.Duration, error) {
 	return time.ParseDuration(text)
 }
 
-// DurationVar is pflag's, for all that ParseDuration reads.
+// DurationVar defines a flag that takes any duration which ParseDuration reads.
 func DurationVar(f *pflag.FlagSet, target *time.Duration, name string, value time.Duration, usage string) {
 	*target = value
 	f.Var((*duration)(target), name, usage)

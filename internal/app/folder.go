@@ -43,7 +43,7 @@ func (f Folder) Create() error {
 	return err
 }
 
-// Lock makes this process the folder's one owner, until unlock or its death.
+// Lock makes this process the folder's only owner, until it calls unlock or dies.
 func (f Folder) Lock() (unlock func() error, err error) {
 	if err := f.Create(); err != nil {
 		return nil, err
@@ -77,7 +77,8 @@ func (f Folder) ensureToken() (string, error) {
 
 const socketName = "broker.sock"
 
-// atSocket calls use with an address for the folder's socket. Addresses are limited to about 100 bytes.
+// atSocket calls use with an address for the folder's socket. A socket's address is limited to about 100 bytes, so on Linux a longer
+// path is reached through /proc.
 func atSocket[T any](f Folder, use func(address string) (T, error)) (none T, _ error) {
 	if path := f.path(socketName); len(path) < 100 {
 		return use(path)
@@ -98,7 +99,8 @@ func (f Folder) Dial(ctx context.Context) (net.Conn, error) {
 	return atSocket(f, func(address string) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", address) })
 }
 
-// listen needs the lock, which shows that a socket left here is dead.
+// listen opens the folder's socket. The caller must have locked the folder, which proves that any socket file found here is left from
+// a dead broker.
 func (f Folder) listen(ctx context.Context) (net.Listener, error) {
 	if err := os.Remove(f.path(socketName)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -107,6 +109,7 @@ func (f Folder) listen(ctx context.Context) (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	l.(*net.UnixListener).SetUnlinkOnClose(false) // the address may have been a passing one
+	// The address may be a /proc path that is no longer valid when the listener closes.
+	l.(*net.UnixListener).SetUnlinkOnClose(false)
 	return l, os.Chmod(f.path(socketName), 0o600)
 }

@@ -22,7 +22,7 @@ type KeeperSettings struct {
 	command []string
 }
 
-// commanderVariables are all that Commander inherits.
+// commanderVariables are the only environment variables that Commander inherits.
 var commanderVariables = []string{"PATH", "HOME", "LANG", "PYTHONPATH", "REQUESTS_CA_BUNDLE", "SYSTEMROOT", "USERPROFILE", "APPDATA"}
 
 func (s *KeeperSettings) declare(f *pflag.FlagSet) {
@@ -31,7 +31,7 @@ func (s *KeeperSettings) declare(f *pflag.FlagSet) {
 	DurationVar(f, &s.Timeout, "keeper-timeout", 2*time.Minute, "how long one read from Keeper, or one run of Commander, may take")
 }
 
-// parseKeeper makes paths absolute, since Commander runs in an empty folder.
+// parseKeeper checks Keeper's settings. It makes their paths absolute, since Commander runs in an empty folder.
 func (c *config) parseKeeper() {
 	s := &c.Keeper
 	if s.Config == "" {
@@ -44,7 +44,7 @@ func (c *config) parseKeeper() {
 	s.Config, err = filepath.Abs(s.Config)
 	c.check("keeper-config", err)
 
-	s.command = []string{s.Commander} // one path may hold spaces
+	s.command = []string{s.Commander} // a single path may contain spaces
 	if _, err := exec.LookPath(s.Commander); err != nil && strings.TrimSpace(s.Commander) != "" {
 		s.command = strings.Fields(s.Commander)
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// unresolved refuses a Key Vault reference. Azure passes one on as it is when it cannot fetch the secret,
-// and it is long enough to be taken for a token that anyone could guess.
+// unresolved refuses a value that is still a Key Vault reference. Azure passes the reference on unchanged when it cannot fetch the
+// secret, and that text is long enough to be accepted as a token, although anyone could guess it.
 func unresolved(source, value string) error {
 	if !strings.Contains(strings.ToLower(value), "@microsoft.keyvault(") {
 		return nil
@@ -21,7 +21,7 @@ func unresolved(source, value string) error {
 		"Check the vault's and the secret's names, and that the app's managed identity has the role Key Vault Secrets User and can reach the vault", source)
 }
 
-// findUnresolved looks wherever a setting can be written, even if another place overrides it.
+// findUnresolved looks for such references wherever a setting can be written, even where another source overrides the setting.
 func (s *Settings) findUnresolved(config map[string][]string) error {
 	var found []error
 	s.flags.VisitAll(func(f *pflag.Flag) { found = append(found, unresolved("--"+f.Name, f.Value.String())) })

@@ -10,7 +10,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/rate"
 )
 
-// repeatsPerMinute keeps an outage or a stranger from filling the disk with one complaint.
+// repeatsPerMinute limits how often one message is logged, so that neither an outage nor a stranger can fill the disk with it.
 const repeatsPerMinute = 120
 
 // LogTo sends the broker's log to w, as JSON Lines.
@@ -32,8 +32,8 @@ func (l *sparingLog) Handle(ctx context.Context, r slog.Record) error {
 	return nil
 }
 
-// libraryLog takes net/http's own messages, and cuts them where they begin to quote a peer, who may be echoing a key.
-// They differ by the peer's port, so all count as one.
+// libraryLog takes the messages of net/http, and cuts each where it begins to quote a peer, who may be echoing a key. The messages
+// differ by the peer's port, so they all count as repeats of one message.
 type libraryLog struct{ repeats rate.Windows }
 
 func (l *libraryLog) Write(line []byte) (int, error) {

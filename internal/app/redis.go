@@ -18,7 +18,7 @@ func (c *config) parseRedis() {
 	}
 }
 
-// shareRates returns nil without Redis. A Redis that is down does not stop start-up.
+// shareRates connects to Redis, or returns nil if none is set. A Redis that is down does not stop start-up.
 func (a *app) shareRates(ctx context.Context) *rate.Shared {
 	if a.redis == nil {
 		return nil
@@ -31,7 +31,7 @@ func (a *app) shareRates(ctx context.Context) *rate.Shared {
 		} else {
 			slog.Info("Redis is back, and rates are shared again")
 		}
-		// Later, since this may run inside the log's own transaction.
+		// This may run inside one of the log's transactions, so it must not wait for the entry to be written.
 		a.log.Later(func(tx *audit.Tx) error { return tx.Append(e) })
 	})
 }

@@ -94,7 +94,7 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	return f
 }
 
-// mayHoldPassword lists the settings that can also come from a file, and whose values are never quoted.
+// mayHoldPassword lists the settings that may contain a password. They can also be read from a file, and no error quotes their values.
 var mayHoldPassword = []string{"database-url", "redis-url", "upstream-proxy"}
 
 func variableFor(setting string) string {
@@ -129,7 +129,8 @@ func Secret(name string) (string, error) {
 		err = errors.New("the file is empty")
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err // the "path" may be the secret itself, set under the wrong name
+		// The path is left out of the error: it may be the secret itself, put in the wrong variable.
+		err = pathErr.Err
 	}
 	if err != nil {
 		return "", fmt.Errorf("%s_FILE must name a file that holds the value: %w", name, err)
@@ -161,7 +162,7 @@ func DataDir(flag string) (string, error) {
 	return filepath.Join(base, "keyvalet"), nil
 }
 
-// load fills what no flag set from the environment, and then from config.toml.
+// load fills the settings that no flag has set: from the environment, and then from config.toml.
 func (s *Settings) load() error {
 	config, problems := s.readConfig()
 	if err := s.findUnresolved(config); err != nil {

@@ -30,7 +30,7 @@ type SignInSettings struct {
 	DNSServer                string
 }
 
-// signInSecrets keep the names that other relays of this kind use, so that user ids carry over.
+// signInSecrets have the same names as in other relays of this kind, so that an app which moves here keeps its users' ids.
 var signInSecrets = []string{"AUTH_AI_JWT_SECRET", "AUTH_AI_IDENTITY_SECRET", "AUTH_AI_CLOUD_MASTER_SECRET"}
 
 func (s *SignInSettings) declare(f *pflag.FlagSet) {
@@ -76,7 +76,7 @@ func (c *config) parseSignIn() {
 	c.parseVendors()
 }
 
-// limitOf leaves a single app without the limits that protect apps from each other, unless they were set.
+// limitOf returns a limit that protects apps from each other. A relay for a single app has no such limit, unless the operator set one.
 func limitOf[N int | int64](c *config, setting string, value N) N {
 	if c.SignIn.Mode == "single" && !c.flags.Changed(setting) {
 		return 0

@@ -56,7 +56,7 @@ func (a *app) RotateKey(ctx context.Context, actor identity.Actor, newKey string
 	if len(nodes) > 1 && next == nil {
 		return fault.Invalid("other nodes use this database, and each will need the new key").Try("make one with `openssl rand -hex 32`, and give it in KEYVALET_NEW_MASTER_KEY")
 	}
-	// The others cannot unwrap the keyring again before they restart, so they could not learn a new data key.
+	// Other nodes cannot unwrap the keyring again until they restart, so a new data key is added only if this node is alone.
 	return a.keys.Rotate(next, len(nodes) == 1, func(rewrap func(*store.Tx) error) error {
 		return a.log.Change(ctx, actor, "key.rotate", func(tx *audit.Tx, _ *audit.Entry) error { return rewrap(tx.Tx) })
 	})

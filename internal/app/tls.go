@@ -13,7 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/textfile"
 )
 
-// serverTLS serves the certificate, key and client roots that are in their files now.
+// serverTLS serves the certificate, key and client roots that are in their files now, so they can be renewed without a restart.
 type serverTLS struct {
 	files [3]string
 

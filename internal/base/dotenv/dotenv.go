@@ -30,7 +30,7 @@ type File struct {
 
 var (
 	assignment = lazy.Regexp(`^(?i:(?:export|set)[\s\p{Zs}]+|\$env:)?([A-Za-z_][\w.-]*)[\s\p{Zs}]*(?:=|: )`)
-	// The end of a pasted key looks like an assignment, whose name would then be shown.
+	// The last line of a pasted key can look like an assignment, and a part of the key would then be shown as a variable's name.
 	paddedBase64 = lazy.Regexp(`^[A-Za-z0-9]+==$|^[A-Za-z0-9]{19,}=$`)
 )
 

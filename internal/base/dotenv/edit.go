@@ -7,7 +7,8 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/textfile"
 )
 
-// Without returns the file's bytes less the lines of the given entries. It cuts and does not re-encode, so the rest cannot change.
+// Without returns the file's bytes without the lines of the given entries. It cuts bytes out and does not encode the text again, so
+// the rest of the file cannot change.
 func (f *File) Without(entries []Entry) []byte {
 	gone := map[int]bool{}
 	for _, e := range entries {
@@ -35,7 +36,8 @@ func (f *File) Without(entries []Entry) []byte {
 		}
 		rest = rest[len(unit):]
 	}
-	// With no byte-order mark the first character tells the encoding. If the new one would mislead, an empty line leads.
+	// In a file with no byte-order mark, the first character shows the encoding. If the new first character would suggest another
+	// encoding, an empty line is put before it.
 	if len(kept) > 0 && textfile.Encoding(kept) != encoding {
 		if bytes.Contains(f.data, crlf) {
 			return slices.Concat(crlf, kept)
@@ -45,10 +47,10 @@ func (f *File) Without(entries []Entry) []byte {
 	return kept
 }
 
-// With is Without and one more line, in the file's own encoding and line ending.
+// With is like Without, and also adds a line, in the file's own encoding and with its line ending.
 func (f *File) With(line string, replaced []Entry) []byte {
 	kept, encoding := f.Without(replaced), textfile.Encoding(f.data)
-	text, _ := encoding.NewDecoder().Bytes(kept) // Parse decoded it
+	text, _ := encoding.NewDecoder().Bytes(kept) // this cannot fail, since Parse has decoded the same bytes
 	ending := "\n"
 	if bytes.Contains(text, []byte("\r\n")) {
 		ending = "\r\n"
@@ -59,5 +61,5 @@ func (f *File) With(line string, replaced []Entry) []byte {
 	one, _ := encoding.NewEncoder().Bytes([]byte(" "))
 	two, _ := encoding.NewEncoder().Bytes([]byte("  "))
 	added, _ := encoding.NewEncoder().Bytes([]byte(line + ending))
-	return append(kept, added[2*len(one)-len(two):]...) // less the byte-order mark
+	return append(kept, added[2*len(one)-len(two):]...) // the byte-order mark is left out
 }

@@ -13,10 +13,11 @@ var (
 	unescape = strings.NewReplacer(`\n`, "\n", `\r`, "\r", `\t`, "\t", `\"`, `"`, `\\`, `\`, `\$`, `$`, "\\\n", "")
 )
 
-// invisible includes what comes along with text that was copied from a web page.
+// invisible reports whether a character shows nothing. That includes those which come along with text copied from a web page.
 func invisible(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }
 
-// read takes the value that starts in rest, just after the equals sign, and may go on in the following lines.
+// read parses the entry's value. It starts in rest, just after the equals sign, and a quoted value may continue in the following
+// lines.
 func (e *Entry) read(rest string, following []string) (err error) {
 	switch start := strings.TrimLeftFunc(rest, invisible); {
 	case strings.IndexAny(start, "\"'`") == 0:
@@ -66,12 +67,14 @@ func (e *Entry) readQuoted(quote byte, line string, following []string) error {
 		line, following = following[0], following[1:]
 		e.Last++
 	}
-	if e.Value = value.String() + line[:end]; quote == '"' {
+	e.Value = value.String() + line[:end]
+	if quote == '"' {
 		e.Value = unescape.Replace(e.Value)
 	}
 	after := strings.TrimLeftFunc(strings.TrimPrefix(line[end+1:], ";"), invisible)
 	switch stray := after != "" && after[0] != '#'; {
-	case stray && e.Last > e.First: // it ran into the quote that opens a later value
+	// The quote was never closed, and the value ran on to the quote that opens a later value.
+	case stray && e.Last > e.First:
 		return errors.New("a quote is not closed where its value ends")
 	case stray:
 		e.Doubt = "text follows its closing quote"
@@ -81,7 +84,7 @@ func (e *Entry) readQuoted(quote byte, line string, following []string) error {
 	return nil
 }
 
-// closing returns where the quote ends in a line, or -1.
+// closing returns the position of the closing quote in a line, or -1 if there is none.
 func closing(line string, quote byte) int {
 	for i := 0; i < len(line); i++ {
 		if line[i] == quote {

@@ -28,7 +28,7 @@ const (
 	VaultUnavailable    Code = "vault_unavailable"
 )
 
-// Error is safe to show to any caller and to record: it never holds a secret.
+// Error is safe to show to any caller and to record: it never contains a secret.
 type Error struct {
 	Code       Code          `json:"error"`
 	Message    string        `json:"message"`
@@ -58,7 +58,7 @@ func (e *Error) Try(format string, args ...any) *Error {
 
 func (e *Error) Error() string { return e.Message }
 
-// From returns err as an *Error. Any other error is the broker's own failure, whose text callers do not get.
+// From returns err as an *Error. Any other kind of error is the broker's own failure, and callers are not shown its text.
 func From(err error) *Error {
 	if e, ok := errors.AsType[*Error](err); ok {
 		return e
@@ -71,7 +71,7 @@ func From(err error) *Error {
 	}
 }
 
-// BrokenBody blames the caller for a request body that could not be read. Nil, or an *Error, stays as it is.
+// BrokenBody turns a failure to read a request's body into an invalid_request error. Nil and an *Error are returned unchanged.
 func BrokenBody(err error) error {
 	if _, known := errors.AsType[*Error](err); known || err == nil {
 		return err

@@ -6,7 +6,7 @@ import (
 	"unicode"
 )
 
-// Printable keeps other people's text from acting on a terminal, or from hiding or reordering itself.
+// Printable makes other people's text safe to show: it can no longer control a terminal, or hide or reorder its own characters.
 func Printable(text string) string {
 	var b strings.Builder
 	for _, r := range text {
@@ -19,7 +19,7 @@ func Printable(text string) string {
 	return b.String()
 }
 
-// PrintableLines is Printable for text whose line breaks stay.
+// PrintableLines is like Printable, but keeps line breaks.
 func PrintableLines(text string) string {
 	lines := strings.Split(text, "\n")
 	for i, line := range lines {

@@ -16,7 +16,7 @@ import (
 // Amount is a number of nano-dollars. In JSON it is a number of dollars.
 type Amount int64
 
-// Units, and Max, at which arithmetic stops so that nothing overflows.
+// Units of money. Arithmetic stops at Max, so that nothing overflows.
 const (
 	Cent   Amount = 1e7
 	Dollar Amount = 1e9
@@ -28,7 +28,7 @@ var decimal = lazy.Regexp(`^(\d{1,20}(\.\d{0,40})?|\.\d{1,40})([eE][+-]?\d{1,2})
 // Parse reads a decimal number of units, to the nearest nano-dollar.
 func Parse(text string, unit Amount) (Amount, error) {
 	if decimal().MatchString(text) {
-		r, _ := new(big.Rat).SetString(text) // the pattern bounds its size
+		r, _ := new(big.Rat).SetString(text) // the pattern has bounded the number's size
 		r.Add(r.Mul(r, big.NewRat(int64(unit), 1)), big.NewRat(1, 2))
 		if n := new(big.Int).Quo(r.Num(), r.Denom()); n.IsInt64() && Amount(n.Int64()) <= Max {
 			return Amount(n.Int64()), nil
@@ -63,10 +63,10 @@ func (a *Amount) UnmarshalJSON(text []byte) (err error) {
 	return err
 }
 
-// Plus adds, up to Max.
+// Plus returns the sum, or Max if the sum is larger.
 func (a Amount) Plus(b Amount) Amount { return min(a+b, Max) }
 
-// Scale returns a × n ÷ per, rounded up, up to Max.
+// Scale returns a × n ÷ per, rounded up, or Max if that is larger.
 func (a Amount) Scale(n, per int64) Amount {
 	high, low := bits.Mul64(uint64(a), uint64(max(n, 0)))
 	if high >= uint64(per) {
@@ -89,7 +89,7 @@ func (c *Cents) UnmarshalJSON(text []byte) error {
 	return err
 }
 
-// Period says when caps start afresh: never if it is empty.
+// Period says when caps start afresh. With an empty period they never do.
 type Period string
 
 // The periods. They begin at midnight UTC.
@@ -98,7 +98,7 @@ const (
 	Month Period = "month"
 )
 
-// Start returns the first day of the period that holds now, or "" for all time.
+// Start returns the first day of the period in which now lies, or "" if the period is empty.
 func (p Period) Start(now time.Time) string {
 	switch p {
 	case Day:
@@ -117,7 +117,7 @@ func (p Period) Each() string {
 	return " a " + string(p)
 }
 
-// Budget is a cap on spend. A nil cap is none.
+// Budget is a cap on spend. A nil cap means that there is no limit.
 type Budget struct {
 	MaxBudgetCents *Cents `json:"maxBudgetCents,omitempty"`
 	Period         Period `json:"period,omitempty"`

@@ -58,7 +58,8 @@ func TestArithmeticRoundsUpAndStopsAtMax(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		a, n, per := rapid.Int64Range(0, int64(Max)).Draw(t, "a"), rapid.Int64().Draw(t, "n"), rapid.Int64Range(1, math.MaxInt64).Draw(t, "per")
 		want := new(big.Int).Mul(big.NewInt(a), big.NewInt(max(n, 0)))
-		if want.Add(want, big.NewInt(per-1)).Quo(want, big.NewInt(per)); want.Cmp(big.NewInt(int64(Max))) > 0 {
+		want.Add(want, big.NewInt(per-1)).Quo(want, big.NewInt(per))
+		if want.Cmp(big.NewInt(int64(Max))) > 0 {
 			want.SetInt64(int64(Max))
 		}
 		if got := Amount(a).Scale(n, per); int64(got) != want.Int64() || got.Plus(Max) != Max {

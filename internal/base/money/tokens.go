@@ -21,7 +21,7 @@ type Charge struct {
 	Model string `json:"model,omitempty"`
 	*Tokens
 	Cost Amount `json:"costUsd"`
-	// Estimated marks a call whose usage was never reported, and Unpriced one that may have cost more than is known.
+	// Estimated marks a call whose usage was never reported. Unpriced marks a call that may have cost more than is known.
 	Estimated bool `json:"estimated,omitempty"`
 	Unpriced  bool `json:"unpriced,omitempty"`
 }

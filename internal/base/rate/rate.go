@@ -12,19 +12,21 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// maxKeys bounds the memory that strangers can claim. Past it, new keys wait.
+// maxKeys bounds the memory that strangers can make the windows use. While so many keys are counted, a new key is refused.
 const maxKeys = 100_000
 
-// Limit is one rate.
+// Limit is one limit on how often something may happen in a minute.
 type Limit struct {
-	// Of names what is limited, and is also its key unless Key is set. Raise is the command that changes it, if any.
+	// Of names what is limited in a refusal, and also serves as the key unless Key is set. Raise is the command that changes the
+	// limit, if there is one.
 	Key, Of, Raise string
 	PerMinute      int
 }
 
 func (l Limit) key() string { return cmp.Or(l.Key, l.Of) }
 
-// Address limits one kind of request from a client. With IPv6, one machine has a whole /64.
+// Address limits one kind of request from a client's address. An IPv6 address counts as its whole /64, since one machine can use all
+// of that.
 func Address(kind, address string, perMinute int) Limit {
 	if addr, err := netip.ParseAddr(address); err == nil && addr.Is6() {
 		address = netip.PrefixFrom(addr, 64).Masked().String()
@@ -32,8 +34,9 @@ func Address(kind, address string, perMinute int) Limit {
 	return Limit{Key: kind + " from " + address, Of: "the limit for one address", PerMinute: perMinute}
 }
 
-// Windows holds the times at which each key was counted in the last minute. Its zero value is ready, and is one node's own.
-// Shared windows count here too: that is what holds while Redis is down, and it keeps a flood away from Redis.
+// Windows remembers the times at which each key was counted in the last minute. Its zero value is ready to use, and counts for this
+// node alone. Windows that are shared through Redis count on the node too: that keeps the limits in force while Redis is down, and
+// keeps a flood away from Redis.
 type Windows struct {
 	shared *Shared
 	name   string
@@ -43,7 +46,8 @@ type Windows struct {
 	swept time.Time
 }
 
-// Check refuses what would pass any of the limits. For an exact limit, hold a lock that all nodes share until Count.
+// Check refuses an action that would pass any of the limits, and counts nothing. For an exact limit, call Check and Count under one
+// lock that all nodes share.
 func (w *Windows) Check(now time.Time, limits ...Limit) *fault.Error {
 	refusal := w.own(now, checking, limits)
 	if refusal == nil {
@@ -52,7 +56,7 @@ func (w *Windows) Check(now time.Time, limits ...Limit) *fault.Error {
 	return refusal
 }
 
-// Count notes something that was allowed.
+// Count counts an action that was allowed.
 func (w *Windows) Count(now time.Time, limits ...Limit) {
 	_ = w.own(now, counting, limits) // counting refuses nothing
 	_, _ = w.shared.ask(w.name, counting, limits)
@@ -75,7 +79,7 @@ func (w *Windows) Take(limits ...Limit) error {
 	return nil
 }
 
-// own does a step on this node's windows.
+// own checks or counts, as the step says, in this node's own windows.
 func (w *Windows) own(now time.Time, do step, limits []Limit) (refusal *fault.Error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -114,7 +118,8 @@ func (w *Windows) check(now time.Time, limits []Limit) *fault.Error {
 
 func (l Limit) refusal(wait time.Duration) *fault.Error {
 	refusal := fault.New(fault.RateLimited, "%s allows %d calls a minute", l.Of, l.PerMinute).Try("wait for Retry-After")
-	if refusal.RetryAfter = wait; l.Raise != "" {
+	refusal.RetryAfter = wait
+	if l.Raise != "" {
 		refusal.Hint += ", or raise it: " + l.Raise
 	}
 	return refusal

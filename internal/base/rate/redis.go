@@ -22,7 +22,7 @@ type Redis struct {
 	options []redis.DialOption
 }
 
-// ParseRedis reads a URL. No error of this package quotes any part of it.
+// ParseRedis reads a Redis URL. No error from this package quotes any part of the URL, since it may contain a password.
 func ParseRedis(text string) (*Redis, error) {
 	invalid := errors.New("it takes redis://USER:PASSWORD@HOST:PORT/DATABASE, or rediss:// for TLS, with the password percent-encoded and no query")
 	u, err := url.Parse(text)
@@ -34,7 +34,8 @@ func ParseRedis(text string) (*Redis, error) {
 		return nil, invalid
 	}
 	dial := new(net.Dialer).DialContext
-	if u.Scheme == "rediss" { // this way the handshake, too, ends with the call's context
+	// TLS is set up in the dial function, so that the handshake also ends when the call's context does.
+	if u.Scheme == "rediss" {
 		dial = new(tls.Dialer).DialContext
 	}
 	password, _ := u.User.Password()
@@ -47,7 +48,7 @@ func ParseRedis(text string) (*Redis, error) {
 	}, nil
 }
 
-// pool never sends a command twice, which could count a call twice.
+// pool returns a pool of connections that never sends a command twice, since that could count a call twice.
 func (r *Redis) pool() *redis.Pool {
 	return &redis.Pool{
 		MaxIdle: maxConnections, MaxActive: maxConnections, Wait: true, IdleTimeout: time.Minute,
@@ -69,7 +70,7 @@ func ping(ctx context.Context, conn redis.Conn) error {
 	return err
 }
 
-// borrow runs fn on one of the pool's connections, and gives the two together no longer than limit.
+// borrow runs fn on one of the pool's connections. Getting the connection and running fn may together take no longer than limit.
 func borrow(ctx context.Context, pool *redis.Pool, limit time.Duration, fn func(context.Context, redis.Conn) error) error {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()

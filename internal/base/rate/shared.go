@@ -17,11 +17,12 @@ import (
 )
 
 const (
-	// answerTimeout is short because a call asks while it holds the database's write lock.
+	// answerTimeout is short because a call asks Redis while it has the database's write lock.
 	answerTimeout  = 250 * time.Millisecond
 	connectTimeout = 2 * time.Second
 	probeInterval  = 500 * time.Millisecond
-	// probesToRecover keeps a Redis that comes and goes from filling the audit log.
+	// probesToRecover is how many probes in a row must succeed before Redis counts as back. It keeps a Redis that comes and goes from
+	// filling the audit log.
 	probesToRecover = 3
 )
 
@@ -61,7 +62,7 @@ func (r *Redis) Check(ctx context.Context) error {
 	return probe(ctx, pool, checking)
 }
 
-// probe allows time to connect, and then only as much as a call gets.
+// probe runs the script on no key. It allows extra time to connect, and then only as much time as a call would get.
 func probe(ctx context.Context, pool *redis.Pool, do step) error {
 	if err := borrow(ctx, pool, connectTimeout, ping); err != nil {
 		return err
@@ -81,11 +82,11 @@ func run(ctx context.Context, pool *redis.Pool, keys []string, do step, limits .
 	return answer, err
 }
 
-// explain drops the error's own text, which may name the host or the user.
+// explain describes a failure without the error's own text, which may name the host or the user.
 func explain(err error) error {
 	cause := "the connection failed"
 	if refusal, ok := errors.AsType[redis.Error](err); ok {
-		code, _, _ := strings.Cut(refusal.Error(), " ")
+		code, _, _ := strings.Cut(string(refusal), " ") // in Redis's protocol, an error reply begins with its code
 		cause = "it answered " + fault.Clip(code, 20)
 	} else if _, ok := errors.AsType[*net.DNSError](err); ok {
 		cause = "its name was not found"
@@ -100,7 +101,7 @@ func explain(err error) error {
 		Try("see that Redis runs and takes writes and scripts, and check the host, port, password and scheme in redis-url")
 }
 
-// Shared keeps windows in Redis for all nodes. After one failure no call asks Redis until a probe finds it well again.
+// Shared keeps windows in Redis for all nodes. After one failure no call asks Redis until the probes find that it works again.
 type Shared struct {
 	pool   *redis.Pool
 	hash   func(...[]byte) []byte
@@ -110,7 +111,8 @@ type Shared struct {
 	done   chan struct{}
 }
 
-// Share connects. hash is keyed, and names the keys. report gets the cause when Redis is lost, and nil when it is back; it must not wait.
+// Share connects to Redis. hash is a keyed hash that turns each key into its name in Redis. report is called with the cause when Redis
+// is lost, and with nil when it is back; it must not block.
 func (r *Redis) Share(ctx context.Context, hash func(...[]byte) []byte, report func(error)) *Shared {
 	s := &Shared{pool: r.pool(), hash: hash, report: report, done: make(chan struct{})}
 	ctx, s.stop = context.WithCancel(ctx)
@@ -142,7 +144,7 @@ func (s *Shared) watch(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		// It writes, since a replica or a full server still answers reads.
+		// The probe writes, since a replica or a server that is out of memory still answers reads.
 		if err := probe(ctx, s.pool, counting); err != nil && ctx.Err() == nil {
 			good = 0
 			s.lose(err)
@@ -156,10 +158,10 @@ func (s *Shared) watch(ctx context.Context) {
 	}
 }
 
-// Windows returns the windows that all nodes know by this name. If s is nil, they are this node's alone.
+// Windows returns the windows that all nodes share under this name. If s is nil, they count for this node alone.
 func (s *Shared) Windows(name string) Windows { return Windows{shared: s, name: name} }
 
-// ask reports whether Redis answered, and its refusal if any.
+// ask runs a step in Redis. It reports whether Redis answered, and returns the refusal if there is one.
 func (s *Shared) ask(name string, do step, limits []Limit) (refusal *fault.Error, answered bool) {
 	if s == nil || len(limits) == 0 || s.down.Load() {
 		return nil, false

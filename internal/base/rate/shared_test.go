@@ -29,7 +29,8 @@ func TestNodesThatTakeTogetherGetNoMoreThanTheLimit(t *testing.T) {
 			}
 		})
 	}
-	if nodes.Wait(); allowed.Load() != 15 {
+	nodes.Wait()
+	if allowed.Load() != 15 {
 		t.Errorf("%d were allowed, want 15", allowed.Load())
 	}
 }

@@ -32,7 +32,7 @@ func Load(tx *store.Tx, master Master) (*Keys, error) {
 	return load(tx.Context(), tx, master, (*home).promote)
 }
 
-// Peek is Load that changes nothing: it leaves a rotation that was cut short for the next start.
+// Peek is like Load, but changes nothing. If a rotation was cut short, finishing it is left to the next start.
 func Peek(ctx context.Context, q store.Querier, master Master) (*Keys, error) {
 	return load(ctx, q, master, func(*home, []byte) error { return nil })
 }
@@ -115,7 +115,8 @@ func create(tx *store.Tx, master Master) (*Keys, error) {
 	return nil, problems
 }
 
-// getOrMake never overwrites a key: it may be the only one that opens a backup.
+// getOrMake returns the master key in this place, or makes one if there is none. It never overwrites a key, which may be the only one
+// that opens a backup.
 func (h *home) getOrMake() ([]byte, error) {
 	text, err := h.get(currentSlot)
 	if err != nil {

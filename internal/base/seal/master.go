@@ -41,7 +41,7 @@ func ParseKey(text string) ([]byte, error) {
 	return nil, errors.New("a master key is 32 bytes as hex or base64; make one with: openssl rand -hex 32")
 }
 
-// A home keeps the master key. During a rotation it holds two: the current one and the next.
+// A home is a place where the master key is kept. During a rotation it has two keys: the current one and the next.
 type home struct {
 	// where finishes the sentence "the master key is in …".
 	where string
@@ -65,7 +65,7 @@ func (m Master) homes(vaultID string) []*home {
 		get := func(string) (string, error) { return hex.EncodeToString(m.Key), nil }
 		return []*home{{where: "KEYVALET_MASTER_KEY", get: get}}
 	}
-	// Without a session bus the library would try to start one.
+	// Without a session bus there is no keyring, and the library would try to start a bus.
 	headless := runtime.GOOS != "darwin" && runtime.GOOS != "windows" && os.Getenv("DBUS_SESSION_BUS_ADDRESS") == ""
 	if !m.Keyring || headless {
 		return []*home{fileHome(m.Dir)}
@@ -110,7 +110,8 @@ func keyringHome(vaultID string) *home {
 	}
 }
 
-// patiently bounds a keyring call, which waits for ever on an unlock prompt that nobody sees.
+// patiently gives up on a call to the OS keyring after a while, since the call would wait for ever at an unlock prompt that nobody
+// sees.
 func patiently(call func() (string, error)) (string, error) {
 	var value string
 	done := make(chan error, 1)

@@ -42,7 +42,7 @@ type Keys struct {
 	home    *home
 
 	rotating sync.Mutex
-	// unsettled is set while the next slot may hold the only key that opens the vault.
+	// unsettled is set after a rotation that did not finish. The next slot may then have the only key that opens the vault.
 	unsettled bool
 }
 
@@ -139,7 +139,7 @@ func Lock(key, plain []byte, identity ...string) []byte {
 	return gcm(key).Seal(nil, nil, plain, associated(nil, identity))
 }
 
-// Unlocked returns what Lock encrypted, if the key and the identity are the same.
+// Unlocked decrypts what Lock encrypted. It reports false unless the key and the identity are the same.
 func Unlocked(key, box []byte, identity ...string) ([]byte, bool) {
 	if len(key) != keySize {
 		return nil, false

@@ -141,9 +141,15 @@ func TestABackupStillOpensAfterRotations(t *testing.T) {
 	sealed, _ := keys.Seal("the secret")
 	var backup bytes.Buffer
 	restored := storetest.Open(t, "")
-	err := errors.Join(db.Backup(t.Context(), &backup), keys.Rotate(nil, true, committer(t, db)), keys.Rotate(nil, true, committer(t, db)),
-		restored.Restore(t.Context(), &backup, func(*store.Tx) error { return nil }))
-	if err != nil {
+	if err := db.Backup(t.Context(), &backup); err != nil {
+		t.Fatal(err)
+	}
+	for range 2 {
+		if err := keys.Rotate(nil, true, committer(t, db)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if err := restored.Restore(t.Context(), &backup, func(*store.Tx) error { return nil }); err != nil {
 		t.Fatal(err)
 	}
 	if err := unlock(t, restored, master).Rotate(nil, true, committer(t, restored)); err != nil || !opens(unlock(t, restored, master), sealed) || !opens(unlock(t, db, master), sealed) {

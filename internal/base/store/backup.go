@@ -59,7 +59,7 @@ func (c cell) value() any {
 	return nil
 }
 
-// tables lists what the migrations create, and so none of another program's tables.
+// tables lists the tables that the migrations up to a version create. Another program's tables in the same database are thus left out.
 func tables(version int64) []string {
 	var names []string
 	created := regexp.MustCompile(`CREATE TABLE (\w+)`)
@@ -85,7 +85,8 @@ func (db *DB) Backup(ctx context.Context, w io.Writer) error {
 	defer func() { _ = tx.Rollback() }() // it only read
 	zipped := gzip.NewWriter(w)
 	out := json.NewEncoder(zipped)
-	if db.postgres { // it is idle while a slow reader takes the rows
+	// The transaction is idle while a slow reader takes the rows, and must not time out.
+	if db.postgres {
 		if _, err := tx.ExecContext(ctx, `SET LOCAL idle_in_transaction_session_timeout = 0`); err != nil {
 			return err
 		}

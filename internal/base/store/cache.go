@@ -38,7 +38,7 @@ func (c *Cache[K, V]) Get(key K, load func() (V, error)) (V, error) {
 		return v, nil
 	}
 	if len(c.entries) >= c.limit {
-		for victim := range c.entries { // a map's order is random enough
+		for victim := range c.entries { // the order of a map is random enough for choosing what to evict
 			delete(c.entries, victim)
 			break
 		}

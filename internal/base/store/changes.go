@@ -11,18 +11,19 @@ import (
 )
 
 // On PostgreSQL each transaction lists what it changed in the table "changes". Transactions take turns, so its numbers are
-// in the order of their commits. A notice only wakes the other nodes to read it, and so a lost one costs nothing but time.
+// in the order of their commits. A NOTIFY only wakes the other nodes to read the table, so losing one only delays them until the next
+// poll.
 const (
 	pollInterval = 250 * time.Millisecond
-	// maxStale is how long ago a node may have last read the table, and still answer from its caches.
+	// maxStale is the longest time after its last reading of the table for which a node may answer from its caches.
 	maxStale    = 700 * time.Millisecond
 	changesKept = 10_000
-	// maxListed is how many changes a row names; more empty every cache.
+	// maxListed is the most changes that one row lists. A transaction with more empties every cache instead.
 	maxListed    = 1000
 	changesTopic = "keyvalet_changes"
 )
 
-// change names an entry of a topic or, with no key, all of them.
+// change is a topic and a key within it. An empty key stands for all of the topic's keys.
 type change [2]string
 
 type changes struct {
@@ -32,7 +33,7 @@ type changes struct {
 	began time.Time
 	// outage is why the last try to read them failed, if it did.
 	outage atomic.Pointer[error]
-	// seen is guarded by the control connection.
+	// seen is the number of the last row that was read. The control connection's lock guards it.
 	seen int64
 }
 
@@ -46,7 +47,7 @@ func (db *DB) Watch(topic string, forget func(key string)) {
 	db.changes.watchers.Store(&watcher{topic, forget}, nil)
 }
 
-// apply takes an empty topic for all of them.
+// apply tells the watchers of each change's topic. An empty topic stands for all topics.
 func (c *changes) apply(list ...change) {
 	for key := range c.watchers.Range {
 		for _, changed := range list {
@@ -90,7 +91,8 @@ func (db *DB) CatchUp() error {
 	})
 }
 
-// read begins at the last row that it saw. If that is gone, rows were missed or the database was rewound.
+// read applies the rows after the last one that it saw. If that row is gone, rows were missed or the database was rewound, and every
+// cache is emptied.
 func (c *changes) read(ctx context.Context, conn *pgx.Conn) error {
 	asOf, last, joined := time.Since(c.began), int64(0), c.seen == 0
 	var topics []byte
@@ -122,7 +124,7 @@ func (db *DB) Fresh() error {
 	if asOf := db.changes.asOf.Load(); asOf == 0 || time.Since(db.changes.began)-time.Duration(asOf) < maxStale {
 		return nil
 	}
-	if outage := db.changes.outage.Load(); outage != nil { // the poll finds its end
+	if outage := db.changes.outage.Load(); outage != nil { // the poll clears this when the outage is over
 		return *outage
 	}
 	return db.CatchUp()
@@ -173,13 +175,13 @@ func (db *DB) listen() {
 	}
 }
 
-// Shared is a Cache of stored values. It forgets those that any node has Changed under its topic.
+// Shared is a Cache of stored values. It forgets a value when any node announces a change to its key under the cache's topic.
 type Shared[V any] struct {
 	db    *DB
 	cache *Cache[string, V]
 }
 
-// NewShared returns one of at most limit entries.
+// NewShared returns a shared cache of at most limit entries.
 func NewShared[V any](db *DB, topic string, limit int) *Shared[V] {
 	s := &Shared[V]{db, NewCache[string, V](limit)}
 	db.Watch(topic, func(key string) {
@@ -192,7 +194,8 @@ func NewShared[V any](db *DB, topic string, limit int) *Shared[V] {
 	return s
 }
 
-// Get is Cache.Get. A miss catches up first, so that something new works at once with all that was changed for it.
+// Get returns the value for key, and loads it on a miss. Before loading, it applies the other nodes' changes, so that a new token,
+// say, works at once with the credential that was made for it.
 func (s *Shared[V]) Get(key string, load func() (V, error)) (none V, _ error) {
 	if err := s.db.Fresh(); err != nil {
 		return none, err

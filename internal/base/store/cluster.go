@@ -12,11 +12,12 @@ import (
 const (
 	// nodeLocks is the class of the advisory locks by which nodes show that they are alive.
 	nodeLocks = 0x6b766e64
-	// controlTimeout is how long PostgreSQL may take over a question that has no work in it.
+	// controlTimeout is how long PostgreSQL may take to answer one of the small queries on the control connection.
 	controlTimeout = 2 * time.Second
 )
 
-// control is a node's own connection to PostgreSQL, apart from the pool so that a busy pool cannot starve it. It holds the node's locks.
+// control is a node's own connection to PostgreSQL, on which it takes its advisory locks. It is apart from the pool, so that a busy
+// pool cannot starve it.
 type control struct {
 	config *pgx.ConnConfig
 
@@ -35,7 +36,8 @@ func (c *control) connect(ctx context.Context, name string) (*pgx.Conn, error) {
 	return pgx.ConnectConfig(ctx, config)
 }
 
-// withControl runs fn on the control connection. Those who waited through a failure share it, so an outage costs each of them one timeout at most.
+// withControl runs fn on the control connection. Callers who were waiting while another one failed get the same error at once, so an
+// outage costs each of them at most one timeout.
 func (db *DB) withControl(fn func(context.Context, *pgx.Conn) error) error {
 	c, asked := db.control, time.Now()
 	c.mu.Lock()
@@ -46,7 +48,8 @@ func (db *DB) withControl(fn func(context.Context, *pgx.Conn) error) error {
 	ctx, cancel := context.WithTimeout(db.open, controlTimeout)
 	defer cancel()
 	var err error
-	for tries := 2; tries > 0; tries-- { // a connection that died while idle fails the first
+	// A connection that died while it was idle fails the first try, and is replaced for the second.
+	for tries := 2; tries > 0; tries-- {
 		if c.conn == nil {
 			tries, err = 1, db.connectControl(ctx)
 		}
@@ -67,7 +70,8 @@ func (db *DB) connectControl(ctx context.Context) (err error) {
 		return err
 	}
 	_, err = c.conn.Exec(ctx, `SELECT pg_advisory_lock_shared($1, $2)`, int32(nodeLocks), int32(db.node))
-	for key := range c.locks { // work that is under way gets its lock back, unless another node was first
+	// Work that is under way gets its lock back, unless another node has taken it meanwhile.
+	for key := range c.locks {
 		if err == nil {
 			_, err = c.conn.Exec(ctx, `SELECT pg_try_advisory_lock($1)`, key)
 		}
@@ -80,7 +84,7 @@ func (db *DB) connectControl(ctx context.Context) (err error) {
 
 func (c *control) drop() {
 	if c.conn != nil {
-		_ = c.conn.PgConn().Conn().Close() // a goodbye could hang
+		_ = c.conn.PgConn().Conn().Close() // closing it politely could hang
 		c.conn = nil
 	}
 }
@@ -88,7 +92,7 @@ func (c *control) drop() {
 // Node returns this process's number among those that use the database.
 func (db *DB) Node() int64 { return db.node }
 
-// Nodes lists those that are connected now, this one included.
+// Nodes lists the nodes that are connected now, this one included.
 func (db *DB) Nodes() (nodes []int64, _ error) {
 	if !db.postgres {
 		return []int64{db.node}, nil

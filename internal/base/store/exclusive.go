@@ -9,10 +9,11 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// lockRetry is how often a node asks again for a lock that another has. Waiting inside PostgreSQL would hold up the control connection.
+// lockRetry is how soon a node asks again for a lock that another node has. Waiting inside PostgreSQL would block the control
+// connection.
 const lockRetry = 25 * time.Millisecond
 
-// Exclusive runs fn once nobody else, on any node, is running one under the same name. fn sees all that the last one changed.
+// Exclusive runs fn as soon as no other function runs under the same name, on any node. fn sees all that the previous one changed.
 func (db *DB) Exclusive(ctx context.Context, name string, fn func() error) error {
 	mine := make(chan struct{})
 	for {
@@ -64,12 +65,13 @@ func (db *DB) lock(ctx context.Context, key int64) error {
 	}
 }
 
-// unlock cannot leave the lock behind: if it fails, the connection that held it is gone.
+// unlock releases an advisory lock. If that fails it drops the connection, which releases the lock too.
 func (db *DB) unlock(key int64) {
 	c := db.control
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if delete(c.locks, key); c.conn == nil {
+	delete(c.locks, key)
+	if c.conn == nil {
 		return
 	}
 	ctx, cancel := context.WithTimeout(db.open, controlTimeout)

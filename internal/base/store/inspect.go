@@ -14,7 +14,7 @@ func Inspect(ctx context.Context, path, databaseURL string) (*DB, error) {
 	if databaseURL != "" {
 		return Open(ctx, path, databaseURL)
 	}
-	file, err := os.OpenFile(path, os.O_RDWR, 0) // as a broker must be able to
+	file, err := os.OpenFile(path, os.O_RDWR, 0) // opened for writing, to check that a broker could
 	if err != nil {
 		return nil, err
 	}
@@ -23,7 +23,7 @@ func Inspect(ctx context.Context, path, databaseURL string) (*DB, error) {
 	}
 	query := "mode=ro&_pragma=busy_timeout(5000)"
 	if _, err := os.Stat(path + "-wal"); errors.Is(err, fs.ErrNotExist) {
-		query += "&immutable=1" // or even a reader would leave a journal behind
+		query += "&immutable=1" // without this, even a reader would leave a journal file behind
 	}
 	db := &DB{}
 	db.open, db.close = context.WithCancel(ctx)

@@ -41,7 +41,7 @@ func checkVersion(what string, version int64) error {
 	return nil
 }
 
-// migrateTo lets nodes start together.
+// migrateTo migrates under a lock, so that several nodes can start at the same time.
 func (db *DB) migrateTo(ctx context.Context, version int64) error {
 	return db.Exclusive(ctx, "migrate", func() error { return db.migrateAlone(ctx, version) })
 }
@@ -88,7 +88,7 @@ func (db *DB) apply(ctx context.Context, tx *sql.Tx, name string) error {
 		}
 	}
 	if !db.postgres {
-		// Only under this name does SQLite key the table itself by the column, instead of adding an index.
+		// SQLite uses a column as the table's own key, instead of adding an index, only if its type is spelled INTEGER.
 		text = strings.ReplaceAll(text, "BIGINT PRIMARY KEY", "INTEGER PRIMARY KEY")
 	}
 	_, err = tx.ExecContext(ctx, text)

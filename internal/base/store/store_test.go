@@ -83,13 +83,15 @@ func TestNodesSeeEachOthersChangesAndOutliveTheirConnections(t *testing.T) {
 		}
 	}
 	first := loaded()
-	if change("b"); loaded() != first {
+	change("b")
+	if loaded() != first {
 		t.Error("another key's change emptied the cache")
 	}
 	if _, err := store.One[bool](t.Context(), db, `SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE application_name LIKE 'keyvalet%' AND pid <> pg_backend_pid()`); err != nil {
 		t.Fatal(err)
 	}
-	if change("a"); loaded() != first+1 {
+	change("a")
+	if loaded() != first+1 {
 		t.Error("a change was missed")
 	}
 	exec(t, db, `DELETE FROM changes`) // as after a restore from an earlier time

@@ -89,20 +89,25 @@ func Value(text string) string {
 	return text
 }
 
-// Replace writes a private file whole or not at all, and syncs it.
+// Replace writes a file that only its owner can read, and syncs it to disk. A reader finds the old content or all of the new.
 func Replace(path string, content io.Reader) error {
 	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 	if err != nil {
 		return err
 	}
 	_, err = io.Copy(f, content)
-	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
+	if err == nil {
+		err = f.Sync()
+	}
+	err = errors.Join(err, f.Close())
+	if err == nil {
 		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {
 		return errors.Join(err, os.Remove(f.Name()))
 	}
-	if runtime.GOOS == "windows" { // it cannot sync a folder
+	// Windows cannot sync a folder.
+	if runtime.GOOS == "windows" {
 		return nil
 	}
 	dir, err := os.Open(filepath.Dir(path))

@@ -185,12 +185,13 @@ func TestACommitWhoseAnswerIsLostIsNotMadeTwice(t *testing.T) {
 		q.start(func(fn func(*Tx) error) (err error) {
 			var lost error
 			once.Do(func() { lost = errors.New("no answer"); close(failed) })
-			return cmp.Or(l.write(context.Background(), store.Written, func(tx *Tx) error {
+			err = l.write(context.Background(), store.Written, func(tx *Tx) error {
 				if err := fn(tx); err != nil || lands {
 					return err
 				}
 				return lost
-			}), lost)
+			})
+			return cmp.Or(err, lost)
 		})
 		q.add(job{fn: appending(Entry{Event: "test"})})
 		<-failed

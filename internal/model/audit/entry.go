@@ -14,7 +14,7 @@ import (
 const (
 	EventCall   = "call"
 	EventResult = "result"
-	// These two are the same for a WebSocket message that is a call of its own.
+	// These two stand for EventCall and EventResult when a WebSocket message is a call of its own.
 	EventMessage       = "message"
 	EventMessageResult = "message.result"
 
@@ -25,7 +25,7 @@ const (
 // TimeFormat is how entries write their time, always in UTC, so that text order is time order.
 const TimeFormat = "2006-01-02T15:04:05.000Z"
 
-// Entry is one line of the log, which adds its seq and time. It never holds a secret, a token or a query value.
+// Entry is one line of the log, which adds its seq and time. It never contains a secret, a token or a query value.
 type Entry struct {
 	Event      string            `json:"event"`
 	Actor      string            `json:"actor"`
@@ -41,7 +41,7 @@ type Entry struct {
 	Files      []string          `json:"files,omitempty"`
 	Context    map[string]string `json:"context,omitzero"`
 
-	// Held is what a budget set aside for the call.
+	// Held is the money that was reserved for the call.
 	Held money.Amount `json:"heldUsd,omitempty"`
 
 	Status     int      `json:"status,omitempty"`

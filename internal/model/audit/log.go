@@ -22,7 +22,7 @@ type Log struct {
 	ids    cipher.Block
 	// head is the last committed link. It is nil after a failure, since a commit whose answer was lost may have landed.
 	head atomic.Pointer[link]
-	// seq is never above the last committed entry's.
+	// seq is the number of the last entry that is known to be committed. Other nodes may have written later ones.
 	seq   atomic.Int64
 	queue queue
 	clock clock

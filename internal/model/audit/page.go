@@ -21,14 +21,14 @@ const (
 // Page is part of the log, newest first.
 type Page struct {
 	Lines []Line
-	// Older is the before of the next page, or 0 at the log's beginning.
+	// Older is the value of before that gets the next page. It is 0 when the page reaches the log's beginning.
 	Older int64
 }
 
-// Search returns the newest entries that hold every word of text, below the seq before unless that is 0.
-// The operator sees all entries, and anyone else their own. A page can be short, or empty, and still have an older one.
+// Search returns the newest entries that contain every word of text. If before is not 0, only entries with a lower seq are searched.
+// The operator sees all entries, and anyone else their own. A page can be short, or empty, and still be followed by an older one.
 func (l *Log) Search(ctx context.Context, actor identity.Actor, text string, before int64) (Page, error) {
-	_ = l.Flush() // as in readable
+	_ = l.Flush() // what is stored stays readable even if this fails
 	head, err := readHead(ctx, l.db)
 	if err != nil {
 		return Page{}, err

@@ -22,7 +22,7 @@ type Filter struct {
 	After               int64
 	Since, Until        time.Time
 	GrantID, Credential string
-	// Last keeps only so many of the newest.
+	// Last, if above zero, keeps only that many of the newest entries.
 	Last int
 }
 
@@ -42,7 +42,7 @@ type row struct {
 var errEnough = errors.New("enough rows")
 
 // walk visits the rows above after that exist when it starts, until fn returns errEnough. It reads by
-// the page, so a slow reader holds no transaction open and memory stays flat.
+// one page at a time, so a slow reader keeps no transaction open and memory stays flat.
 func (l *Log) walk(ctx context.Context, after int64, backwards bool, fn func(row) error) error {
 	head, err := readHead(ctx, l.db)
 	if err != nil {
@@ -114,7 +114,7 @@ func (l *Log) Export(ctx context.Context, actor identity.Actor, f Filter, fn fun
 	})
 }
 
-// NewRequestID returns an id that hides, encrypted, the log's length so far. Find starts there, and so needs no index.
+// NewRequestID returns an id that contains, encrypted, the log's length so far. Find starts reading there, and so needs no index.
 func (l *Log) NewRequestID() string {
 	var id [aes.BlockSize]byte
 	binary.BigEndian.PutUint64(id[:], uint64(l.seq.Load()))
@@ -139,7 +139,8 @@ func (l *Log) Find(ctx context.Context, actor identity.Actor, requestID string) 
 			return nil
 		}
 		line, err := decode([]byte(r.line))
-		if found = append(found, line); err == nil && (line.Event == EventResult || line.Event == EventCall && line.Decision == Refused) {
+		found = append(found, line)
+		if err == nil && (line.Event == EventResult || line.Event == EventCall && line.Decision == Refused) {
 			return errEnough
 		}
 		return err

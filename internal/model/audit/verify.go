@@ -21,7 +21,7 @@ const (
 	// pruneRows and pruneBytes keep each deletion small, since calls wait for it and it needs room on the disk.
 	pruneRows  = 5000
 	pruneBytes = 1 << 20
-	// pruning is the lock that keeps a prune from looking like a gap to a check that is under way.
+	// pruning names the lock that Prune and Verify share, so that a prune never looks like a gap to a check that is under way.
 	pruning = "audit chain"
 )
 
@@ -65,7 +65,7 @@ func (l *Log) start(ctx context.Context) (link, error) {
 	return from, err
 }
 
-// Verify checks the whole chain and, if savedHead is not empty, that it still holds that earlier head.
+// Verify checks the whole chain. If savedHead is not empty, it also checks that the chain still contains that earlier head.
 func (l *Log) Verify(ctx context.Context, actor identity.Actor, savedHead string) (Report, error) {
 	if err := l.readable(actor); err != nil {
 		return Report{}, err

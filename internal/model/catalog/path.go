@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// MaxPathBytes is what common servers take. An allowed path is recorded whole.
+	// MaxPathBytes is the longest path that common servers accept.
 	MaxPathBytes = 8 << 10
 	// maxDecodings is how many layers of percent-encoding a path may have.
 	maxDecodings = 3
@@ -25,9 +25,9 @@ const (
 type Path struct {
 	// Raw is what the upstream gets: the caller's bytes, with those that a URL cannot carry percent-encoded.
 	Raw string
-	// loose is the path decoded and folded, for comparison with denied prefixes.
+	// loose is the path in its loosest reading (see fold), for comparison with denied prefixes.
 	loose string
-	// decoded holds each segment that has escapes, by its offset in Raw.
+	// decoded has the decoded text of each segment that contains escapes, by the segment's offset in Raw.
 	decoded map[int]string
 }
 
@@ -76,7 +76,7 @@ func ParsePath(raw string) (Path, error) {
 	return p, nil
 }
 
-// plain is the fast test for a path that has only one reading.
+// plain quickly recognises the common path that every server reads in the same way.
 func plain(raw string) bool {
 	for i := range len(raw) {
 		switch c := raw[i]; {
@@ -95,7 +95,7 @@ func ValidEscapes(s string) bool {
 	return err == nil
 }
 
-// hexAfter reads so many hex digits after a prefix of s.
+// hexAfter reads the given number of hex digits after prefix, if s begins with that prefix.
 func hexAfter(s, prefix string, digits int) (uint64, bool) {
 	if len(s) < len(prefix)+digits || !strings.EqualFold(s[:len(prefix)], prefix) {
 		return 0, false
@@ -104,7 +104,8 @@ func hexAfter(s, prefix string, digits int) (uint64, bool) {
 	return n, err == nil
 }
 
-// unescape does all that one lenient server might: it decodes %XX and IIS's %uXXXX, and maps look-alikes such as ． to ASCII.
+// unescape applies every decoding that a lenient server might: it decodes %XX and IIS's %uXXXX, and maps look-alikes such as ． to
+// ASCII.
 func unescape(s string) string {
 	var b strings.Builder
 	for i := 0; i < len(s); i++ {
@@ -138,7 +139,7 @@ func Escape(s, also string) string {
 	return b.String()
 }
 
-// stem is a decoded segment without what some servers drop: a parameter, a query, and space around it.
+// stem returns a decoded segment without the parts that some servers drop: a parameter, a query, and surrounding space.
 func stem(segment string) string {
 	if end := strings.IndexAny(segment, ";?#"); end >= 0 {
 		segment = segment[:end]

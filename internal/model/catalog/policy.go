@@ -8,10 +8,10 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/money"
 )
 
-// MaxRate bounds a limit of calls a minute, and so the memory of its window.
+// MaxRate is the highest limit of calls a minute that can be set. It bounds the memory of the limit's window.
 const MaxRate = 1_000_000
 
-// Policy limits every call of a capability, whoever makes it. A nil limit is none.
+// Policy limits every call of a capability, whoever makes it. A nil field means that there is no such limit.
 type Policy struct {
 	RateLimitPerMinute    *int     `json:"rateLimitPerMinute,omitempty"`
 	MaxRequestBodyBytes   *int64   `json:"maxRequestBodyBytes,omitempty"`
@@ -39,7 +39,7 @@ func (p *Policy) normalize() error {
 	return nil
 }
 
-// forAudit counts the blocked texts, which may be secrets themselves.
+// forAudit describes the policy for the audit log. It gives only the number of blocked texts, since they may be secrets themselves.
 func (p Policy) forAudit() map[string]any {
 	blocked := len(p.ResponseBodyBlocklist)
 	p.ResponseBodyBlocklist = nil

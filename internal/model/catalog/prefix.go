@@ -7,7 +7,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// maxPrefixSegments keeps the states of Touches within one word.
+// maxPrefixSegments lets Touches keep its state in one 64-bit word, with a bit for each segment.
 const maxPrefixSegments = 32
 
 // checkPrefix returns a prefix in the form in which paths are compared.
@@ -23,7 +23,8 @@ func checkPrefix(prefix string) (string, error) {
 	return p.Raw, nil
 }
 
-// endsWell reports whether a prefix that ends in literal covers a path of which rest is left.
+// endsWell reports whether a match ends at a boundary. literal is the end of the prefix, and rest is the part of the path after the
+// match.
 func endsWell(literal, rest, boundaries string) bool {
 	return rest == "" || strings.HasSuffix(literal, "/") || strings.HasSuffix(literal, ".") || strings.IndexByte(boundaries, rest[0]) >= 0
 }
@@ -48,8 +49,8 @@ func (p Path) Within(prefix string, encodedSlashes bool) bool {
 	}
 }
 
-// Touches reports whether any server might read the path as under a denied prefix. It follows all readings
-// at once: an empty segment may count or vanish, and what follows an encoded slash may be a segment or not.
+// Touches reports whether any server might read the path as lying under a denied prefix. It follows all readings at once: a server may
+// keep or drop an empty segment, and may or may not take an encoded slash to begin a new segment.
 func (p Path) Touches(prefix string) bool {
 	if !plain(strings.ReplaceAll(prefix, "*", "x")) {
 		prefix = strings.ReplaceAll(fold(prefix), softSlash, "/")

@@ -62,7 +62,7 @@ type Env struct {
 	BaseURLs map[string]string `json:"baseUrls,omitempty"`
 }
 
-// Variable is a secret, or one field of it, under any of its names.
+// Variable lists the environment variables that may contain a secret, or one field of it.
 type Variable struct {
 	Names    []string `json:"names"`
 	Field    string   `json:"field,omitempty"`
@@ -90,7 +90,7 @@ var registry = sync.OnceValue(func() map[string]func() *Provider {
 	return all
 })
 
-// BuiltIn returns a built-in provider, or nil. Nobody may change it.
+// BuiltIn returns a built-in provider, or nil. The provider is shared, so it must not be changed.
 func BuiltIn(name string) *Provider {
 	if load, ok := registry()[name]; ok {
 		return load()
@@ -124,7 +124,7 @@ var KeyVariables = sync.OnceValue(func() []string {
 	return names
 })
 
-// FindProvider is BuiltIn for a name that a person typed.
+// FindProvider is like BuiltIn, but returns an error with a suggestion for a name that a person mistyped.
 func FindProvider(name string) (*Provider, error) {
 	if p := BuiltIn(name); p != nil {
 		return p, nil

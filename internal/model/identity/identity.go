@@ -14,14 +14,14 @@ const (
 	Requester Role = "REQUESTER"
 	Approver  Role = "APPROVER"
 	Admin     Role = "ADMIN"
-	// Builder has no credentials or grants.
+	// A Builder manages apps, and has no credentials or grants.
 	Builder Role = "BUILDER"
 )
 
-// Roles lists them.
+// Roles lists all roles.
 var Roles = []Role{Requester, Approver, Admin, Builder}
 
-// Actor is someone who manages credentials and grants: the operator, or a person. A proxy token is never one.
+// Actor is someone who manages credentials and grants: the operator, or a person. A caller with a proxy token is never an actor.
 type Actor struct {
 	ID    string
 	Role  Role
@@ -39,7 +39,7 @@ func (a Actor) IsOperator() bool { return a.ID == OperatorID }
 // IsAdmin reports whether a may manage people.
 func (a Actor) IsAdmin() bool { return a.IsOperator() || a.Role == Admin }
 
-// RequireOperator refuses anyone else.
+// RequireOperator refuses anyone but the operator.
 func (a Actor) RequireOperator() error {
 	if a.IsOperator() {
 		return nil

@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	// ourNames holds the providers that LiteLLM names otherwise.
+	// ourNames maps LiteLLM's name for a provider to keyvalet's, where they differ.
 	ourNames      = map[string]string{"together_ai": "together", "fireworks_ai": "fireworks", "cohere_chat": "cohere", "vertex_ai-language-models": "gcp"}
 	longInputRate = lazy.Regexp(`^input_cost_per_token(_above_(\d{1,6})k_tokens)$`)
 )
@@ -35,7 +35,7 @@ func (e *entry) text(name string) (s string) {
 }
 
 func (e *entry) tokens(name string) int64 {
-	n, _ := strconv.ParseFloat(string(e.fields[name]), 64) // as in text
+	n, _ := strconv.ParseFloat(string(e.fields[name]), 64) // anything but a number counts as absent
 	return int64(min(max(n, 0), 1<<30))
 }
 
@@ -52,7 +52,7 @@ func (e *entry) rate(name string) *money.Amount {
 	return &amount
 }
 
-// rates reads one tier. What the tier leaves out is as in base.
+// rates reads the rates of one tier. A rate that the tier leaves out is taken from base.
 func (e *entry) rates(suffix string, base Rates) Rates {
 	return Rates{
 		Input:        *cmp.Or(e.rate("input_cost_per_token"+suffix), &base.Input),
@@ -63,7 +63,8 @@ func (e *entry) rates(suffix string, base Rates) Rates {
 	}
 }
 
-// price returns nil for an entry that is not a built-in provider's model with a price for its tokens. Zero is how the table says "not known".
+// price returns the entry's price, or nil unless the entry is a model of a built-in provider and has a price for its tokens. In
+// LiteLLM's table a price of zero means that it is not known.
 func (e *entry) price(key string) *Price {
 	theirs, mode := e.text("litellm_provider"), e.text("mode")
 	p := &Price{
@@ -95,7 +96,7 @@ func FromLiteLLM(text string) (prices []*Price, skipped int, _ error) {
 	seen := map[[2]string]*Price{}
 	for _, key := range slices.Sorted(maps.Keys(table)) {
 		var e entry
-		_ = json.Unmarshal(table[key], &e.fields) // anything else has no provider
+		_ = json.Unmarshal(table[key], &e.fields) // an entry that is not an object has no provider, and is skipped
 		p := e.price(key)
 		if p == nil {
 			skipped++
@@ -104,7 +105,7 @@ func FromLiteLLM(text string) (prices []*Price, skipped int, _ error) {
 		if e.bad != "" {
 			return nil, 0, fmt.Errorf("%s of %s is not a number of dollars from 0 to 10", e.bad, fault.Clip(key, 80))
 		}
-		// A model may be listed with and without its provider's prefix. The dearer one keeps a budget safe.
+		// A model may be listed twice, with and without its provider's prefix. The higher price is kept, so that a budget stays safe.
 		if twin := seen[[2]string{p.Provider, p.Model}]; twin == nil {
 			seen[[2]string{p.Provider, p.Model}], prices = p, append(prices, p)
 		} else if p.Input+p.Output > twin.Input+twin.Output {

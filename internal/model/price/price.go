@@ -20,7 +20,7 @@ type Rates struct {
 	CacheWrite1h *money.Amount `json:"cacheWrite1h,omitempty"`
 }
 
-// Price is one model's, at the standard tier, for text.
+// Price is what one model costs for text, at its provider's standard tier.
 type Price struct {
 	Provider string `json:"provider"`
 	Model    string `json:"model"`
@@ -29,7 +29,7 @@ type Price struct {
 	Next            *Change `json:"next,omitempty"`
 	MaxInputTokens  int64   `json:"maxInputTokens,omitempty"`
 	MaxOutputTokens int64   `json:"maxOutputTokens,omitempty"`
-	// Source is one of the built-in table's, Set or Imported.
+	// Source says where the price comes from: a source of the built-in table, Set or Imported.
 	Source string `json:"source,omitempty"`
 }
 
@@ -39,13 +39,13 @@ const (
 	Imported = "imported"
 )
 
-// Tier holds the rates for a whole request whose input passes InputTokens.
+// Tier has the rates that apply to a whole request once its input is larger than InputTokens.
 type Tier struct {
 	InputTokens int64 `json:"inputTokens"`
 	Rates
 }
 
-// Change holds the rates that a provider has announced from a UTC day on.
+// Change has the rates that a provider has announced from a UTC day on.
 type Change struct {
 	From string `json:"from"`
 	Rates
@@ -62,7 +62,7 @@ func (p *Price) RatesFor(inputTokens int64) Rates {
 	return p.Rates
 }
 
-// ValidModel reports whether a name is fit to be stored, and to stand in a command.
+// ValidModel reports whether a model's name can be stored, and can be written in a command without quotes.
 func ValidModel(name string) bool { return modelName().MatchString(name) }
 
 var modelName = lazy.Regexp(`^[A-Za-z0-9@~][\w.:@/+~-]{0,199}$`)

@@ -24,7 +24,8 @@ func must[T any](v T, err error) T {
 func TestDatedNamesFindTheirFamilyAndNeverASibling(t *testing.T) {
 	models := Models{}
 	for _, p := range builtIn().Prices {
-		if models[p.Model] = p; p.check() != nil || p.Input == 0 || builtIn().Sources[p.Source] == "" {
+		models[p.Model] = p
+		if p.check() != nil || p.Input == 0 || builtIn().Sources[p.Source] == "" {
 			t.Errorf("a bad built-in price: %+v", p)
 		}
 	}
@@ -47,7 +48,8 @@ func TestRatesChangeAboveTheThresholdAndOnTheAnnouncedDay(t *testing.T) {
 		p := Price{Rates: Rates{Input: 1}, Next: &Change{"2000-01-02", Rates{Input: 2}}, Above: &Tier{100, Rates{Input: 3}}}
 		time.Sleep(24*time.Hour - 1)
 		before := p.RatesFor(100).Input
-		if time.Sleep(time.Nanosecond); before != 1 || p.RatesFor(100).Input != 2 || p.RatesFor(101).Input != 3 {
+		time.Sleep(time.Nanosecond)
+		if before != 1 || p.RatesFor(100).Input != 2 || p.RatesFor(101).Input != 3 {
 			t.Error(before, p.RatesFor(100), p.RatesFor(101))
 		}
 	})

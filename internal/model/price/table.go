@@ -50,7 +50,7 @@ func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Table {
 	return &Table{db: db, log: log, stored: seal.OpenTable(db, keys, priceLayout), cache: store.NewShared[Models](db, priceLayout.DerivedTopic, 1024)}
 }
 
-// Models holds one provider's prices by model.
+// Models maps the names of one provider's models to their prices.
 type Models map[string]*Price
 
 // Find returns a model's own price, or else its family's, or nil.
@@ -99,7 +99,8 @@ func (t *Table) List(ctx context.Context, provider string) (Listing, error) {
 	return l, err
 }
 
-// Store saves prices, all or none, from the source Set or Imported. An import leaves alone what was set. It returns how many it saved.
+// Store saves all of the prices or none, and returns how many it saved. source is Set or Imported. An import does not replace a price
+// that the operator set.
 func (t *Table) Store(ctx context.Context, actor identity.Actor, source string, prices ...*Price) (saved int, err error) {
 	if err := actor.RequireOperator(); err != nil {
 		return 0, err
@@ -114,7 +115,7 @@ func (t *Table) Store(ctx context.Context, actor identity.Actor, source string, 
 			p.Model, p.Source = Name(p.Model), source
 			if old := current[[2]string{p.Provider, p.Model}]; old != nil && source == Imported && old.Source == Set {
 				continue
-			} else if old != nil { // a new price says nothing new of the model's size
+			} else if old != nil { // a price that gives no token limits keeps the old ones
 				p.MaxInputTokens, p.MaxOutputTokens = cmp.Or(p.MaxInputTokens, old.MaxInputTokens), cmp.Or(p.MaxOutputTokens, old.MaxOutputTokens)
 			}
 			if err := t.save(tx, p); err != nil {

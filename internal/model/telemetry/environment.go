@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-// otlp returns an exporter's variable: the one for traces, or else the general one.
+// otlp returns a setting of the exporter, from the variable for traces or else from the general variable.
 func otlp(name string) string {
 	return cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_"+name), os.Getenv("OTEL_EXPORTER_OTLP_"+name))
 }
@@ -46,7 +46,7 @@ func TracerFromEnvironment(client *http.Client, version string) (*Tracer, error)
 		return nil, err
 	}
 	resource := pairs(os.Getenv("OTEL_RESOURCE_ATTRIBUTES"))
-	host, _ := os.Hostname() // without one, nodes only look alike
+	host, _ := os.Hostname() // without a host name, the nodes' spans merely look alike
 	resource["service.name"] = cmp.Or(os.Getenv("OTEL_SERVICE_NAME"), resource["service.name"], "keyvalet")
 	resource["service.instance.id"], resource["service.version"] = cmp.Or(resource["service.instance.id"], host), version
 	for key, value := range resource {

@@ -1,6 +1,7 @@
 // Package telemetry lets an operator see what a broker does: metrics, traces, and a log line for each request.
 //
-// All three get only words that the broker or its operator chose, and numbers. No path, query, header or body comes here.
+// All three contain only numbers, and words that the broker or its operator chose. No path, query, header or body reaches this
+// package.
 package telemetry
 
 import (
@@ -20,7 +21,7 @@ const (
 	maxScrapes   = 4
 )
 
-// Telemetry is one node's. A nil one ignores calls.
+// Telemetry gathers the metrics and traces of one node. A nil Telemetry ignores the calls that it is told about.
 type Telemetry struct {
 	// Tracer is nil while tracing is off.
 	Tracer      *Tracer
@@ -95,7 +96,7 @@ func (t *Telemetry) scrape() string {
 	return p.String()
 }
 
-// class keeps an upstream from making a series for each status.
+// class returns a status's class, such as 2xx, so that an upstream cannot make a series for each status.
 func class(status int) string {
 	if status < 100 || status > 599 {
 		return "none"
@@ -103,7 +104,7 @@ func class(status int) string {
 	return [...]string{"1xx", "2xx", "3xx", "4xx", "5xx"}[status/100-1]
 }
 
-// Decided counts a call that was allowed, or else refused.
+// Decided counts a call that was allowed or, if refusal is not nil, refused.
 func (t *Telemetry) Decided(door string, refusal error) {
 	switch {
 	case t == nil:

@@ -51,10 +51,10 @@ func writeRuntime(p *page) {
 	p.sample(pauses+"_count", float64(gc.NumGC))
 }
 
-// writeProcess writes only the start where there is no /proc.
+// writeProcess writes the process's metrics. On a system without /proc it writes only the start time.
 func writeProcess(p *page, started time.Time) {
 	p.single("process_start_time_seconds", "gauge", "When the broker started, in Unix time.", float64(started.Unix()))
-	// Fields are counted from the end of the name, which may hold spaces.
+	// Fields are counted from the end of the program's name, which may contain spaces.
 	const user, system, virtual, resident, ticksPerSecond = 11, 12, 20, 21, 100
 	stat, _ := os.ReadFile("/proc/self/stat")
 	if fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:])); len(fields) > resident {

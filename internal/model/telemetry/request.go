@@ -11,7 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// Request is one that is being served.
+// Request is a request that is being served.
 type Request struct {
 	t     *Telemetry
 	id    string
@@ -45,7 +45,8 @@ func knownMethod(method string) string {
 	return "_OTHER"
 }
 
-// End notes the answer. route is a pattern and never a path, which may hold a token; code is the broker's own error, if any.
+// End notes the request's answer. route is a pattern and never a path, since a path may contain a token. code is the broker's own
+// error, if there was one.
 func (q Request) End(route string, status int, code fault.Code) {
 	q.t.requests.add(1, values{route, class(status), string(code)})
 	if q.t.LogRequests {

@@ -9,7 +9,8 @@ import (
 	"sync"
 )
 
-// page is Prometheus's text format. It is written here because the client library links all of protobuf, which every command would pay for.
+// page builds a page in Prometheus's text format. Prometheus's client library is not used because it links all of protobuf, which
+// would slow the start of every command.
 type page struct{ strings.Builder }
 
 func (p *page) heading(name, kind, help string) {
@@ -35,7 +36,7 @@ var labelEscapes = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
 
 func label(name, value string) string { return name + `="` + labelEscapes.Replace(value) + `"` }
 
-// values are those of a family's labels, in the same order.
+// values are the values of a family's labels, in the order of the labels.
 type values [3]string
 
 type series struct {
@@ -92,7 +93,8 @@ func (f *family) write(p *page) {
 		for i, name := range f.labels {
 			labels[i] = label(name, of[i])
 		}
-		if slices.Sort(labels); f.bounds == nil {
+		slices.Sort(labels)
+		if f.bounds == nil {
 			p.sample(f.name, s.sum, labels...)
 			continue
 		}

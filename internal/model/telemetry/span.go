@@ -12,7 +12,8 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// Numbers from OTLP's trace.proto. Spans are encoded here because OpenTelemetry's exporters link gRPC, which every command would pay for at its start.
+// Numbers from OTLP's trace.proto. Spans are encoded here because OpenTelemetry's exporters link gRPC, which would slow the start of
+// every command.
 const (
 	kindServer, kindClient             = 2, 3
 	resourceAttributes, spanAttributes = 1, 9

@@ -21,11 +21,11 @@ const (
 	maxWaiting, maxBatch = 4096, 512
 	batchInterval        = time.Second
 	exportTimeout        = 10 * time.Second
-	// lastExport is how long a stop waits for the collector.
+	// lastExport is how long a broker that is stopping waits for the collector.
 	lastExport = 2 * time.Second
 )
 
-// Tracer sends spans over OTLP/HTTP. It drops them sooner than make a call wait.
+// Tracer sends spans over OTLP/HTTP. If the collector is slow, it drops spans and never makes a call wait.
 type Tracer struct {
 	client        *http.Client
 	endpoint      string
@@ -38,7 +38,7 @@ type Tracer struct {
 	closing, done chan struct{}
 	abandon       context.CancelFunc
 	dropped       atomic.Int64
-	// failing keeps an outage to one line in the log.
+	// failing is set during an outage of the collector, so that the outage is logged only once.
 	failing bool
 }
 
@@ -109,7 +109,7 @@ func (t *Tracer) export(ctx context.Context, batch []message) {
 	}
 	err := t.post(ctx, message{}.bytes(1, message{}.bytes(1, t.resource).bytes(2, scope)))
 	if quoting, ok := errors.AsType[*url.Error](err); ok {
-		err = quoting.Err // the address may hold a key
+		err = quoting.Err // the address is left out, since it may contain a key
 	}
 	if err != nil {
 		t.dropped.Add(int64(len(batch)))
@@ -144,7 +144,7 @@ func (t *Tracer) post(ctx context.Context, body []byte) error {
 	return nil
 }
 
-// Close sends what is waiting, if the collector is quick. A nil tracer has nothing to send.
+// Close sends the spans that are waiting, if the collector takes them within lastExport. A nil tracer has nothing to send.
 func (t *Tracer) Close() {
 	if t == nil {
 		return

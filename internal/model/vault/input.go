@@ -24,7 +24,8 @@ type Input struct {
 	// Limits replaces the whole budget; an empty one removes it.
 	Limits   *money.Budget `json:"limits,omitempty"`
 	Disabled *bool         `json:"disabled,omitempty"`
-	// IfRevision makes an update fail if the secret was given again since, and so perhaps its hosts or auth.
+	// IfRevision, if set, makes an update fail when the secret has been replaced since that revision, because its hosts or auth may
+	// have changed too.
 	IfRevision string `json:"-"`
 }
 
@@ -50,7 +51,7 @@ func set[T any](field, value *T) {
 	}
 }
 
-// apply copies all that the input sets, but the secret.
+// apply copies all that the input sets into s, except for the secret.
 func (in *Input) apply(s *stored) (err error) {
 	if in.Auth != nil {
 		s.Auth = in.Auth
@@ -70,14 +71,23 @@ func (in *Input) apply(s *stored) (err error) {
 	set(&s.GroupID, in.GroupID)
 	set(&s.Disabled, in.Disabled)
 	set(&s.Limits, in.Limits)
-	return cmp.Or(s.check(), s.Limits.Check())
+	if err := s.check(); err != nil {
+		return err
+	}
+	return s.Limits.Check()
 }
 
-// Draft returns the credential that an input describes, but for its secret.
+// Draft checks an input and returns the credential that it describes, without its secret.
 func Draft(in Input) (*Credential, error) {
 	in.Provider = cmp.Or(in.Provider, in.ID)
 	s := &stored{}
-	if err := cmp.Or(catalog.CheckName("credential's id", in.ID), catalog.CheckName("provider", in.Provider), in.apply(s)); err != nil {
+	if err := catalog.CheckName("credential's id", in.ID); err != nil {
+		return nil, err
+	}
+	if err := catalog.CheckName("provider", in.Provider); err != nil {
+		return nil, err
+	}
+	if err := in.apply(s); err != nil {
 		return nil, err
 	}
 	c := newCredential("", in.ID, in.Provider, s)

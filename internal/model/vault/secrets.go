@@ -25,7 +25,7 @@ type OperatorSecret struct {
 	Name    string   `json:"name"`
 	Aliases []string `json:"aliases"`
 	Scope
-	// SystemManaged marks one that a program looks after. It can be rotated and revoked, but not edited.
+	// SystemManaged marks a secret that a program looks after. It can be rotated and revoked, but not edited.
 	SystemManaged bool      `json:"systemManaged"`
 	ValueVersion  int       `json:"valueVersion"`
 	Versions      []Version `json:"versions"`
@@ -61,7 +61,7 @@ func (s *OperatorSecret) answersTo(name string) bool {
 	return s.RevokedAtMs == nil && (s.Name == name || slices.Contains(s.Aliases, name))
 }
 
-// loadSecrets reads them all: they are few, and their names are sealed.
+// loadSecrets reads all operator secrets. Their names are sealed, so no query can find one by name, and there are only a few.
 func (v *Vault) loadSecrets(ctx context.Context, q store.Querier, actor identity.Actor) ([]*sealedSecret, error) {
 	if err := actor.RequireOperator(); err != nil {
 		return nil, err
@@ -69,7 +69,7 @@ func (v *Vault) loadSecrets(ctx context.Context, q store.Querier, actor identity
 	return v.secrets.Where(ctx, q, ``)
 }
 
-// findSecret takes an id, or a name that only one live secret has.
+// findSecret finds a secret by its id, or by a name that only one live secret has.
 func findSecret(all []*sealedSecret, ref string) (*sealedSecret, error) {
 	found := slices.DeleteFunc(slices.Clone(all), func(s *sealedSecret) bool { return s.ID != ref && !s.answersTo(ref) })
 	switch len(found) {
@@ -119,7 +119,8 @@ func (v *Vault) changeSecret(ctx context.Context, actor identity.Actor, event, r
 			if err != nil {
 				return err
 			}
-			if s = found; s.RevokedAtMs != nil {
+			s = found
+			if s.RevokedAtMs != nil {
 				return fault.New(fault.Conflict, "the secret was revoked").Try("make a new one with: keyvalet secret create %s", s.Name)
 			}
 		}

@@ -3,7 +3,7 @@ package sandbox
 
 import "path/filepath"
 
-// secretFiles are well-known homes of keys and log-ins, relative to the home folder.
+// secretFiles are well-known places for keys and log-ins, relative to the home folder.
 var secretFiles = []string{
 	".aws", ".azure", ".config/gcloud", ".config/gh/hosts.yml", ".docker/config.json", ".kube", ".ssh", ".gnupg",
 	".netrc", ".git-credentials", ".config/git/credentials", ".npmrc", ".pypirc", ".cargo/credentials.toml", ".pgpass",

@@ -15,7 +15,7 @@ import (
 const (
 	// minLandlock is the first version that can both allow a move between folders and refuse truncation.
 	minLandlock = 3
-	// scopedLandlock is the first that keeps signals and abstract sockets inside.
+	// scopedLandlock is the first version that keeps signals and abstract sockets inside the sandbox.
 	scopedLandlock = 6
 )
 
@@ -34,7 +34,8 @@ func scopesMissing() error {
 	return errors.New("the kernel has no Landlock scopes (Linux 6.12): the program can signal this account's processes and, unless the network is locked, reach abstract Unix sockets such as X11's")
 }
 
-// landlockThread keeps signals and abstract sockets inside the sandbox, and guards files if the mounts do not.
+// landlockThread keeps this thread's signals and abstract sockets inside the sandbox. If files is set, because no mounts guard the
+// files, it guards them too.
 func landlockThread(g guarded, files bool) error {
 	var config landlock.Config
 	var rules []landlock.Rule
@@ -54,7 +55,8 @@ func landlockThread(g guarded, files bool) error {
 	return ll.LandlockRestrictSelf(fd, flags)
 }
 
-// allow returns rules for all at path that is not guarded. Landlock can only allow, so a folder above a guarded path is allowed entry by entry.
+// allow returns rules that allow everything at path which is not guarded. Landlock has no rule that denies, so a folder above a
+// guarded path is allowed entry by entry.
 func (g guarded) allow(path string, isDir bool) (rules []landlock.Rule) {
 	if slices.Contains(g.hidden, path) {
 		return nil
@@ -62,7 +64,7 @@ func (g guarded) allow(path string, isDir bool) (rules []landlock.Rule) {
 	_, readOnly := covering(g.readOnly, path)
 	switch {
 	case isDir && g.ways[path]:
-		entries, _ := os.ReadDir(path) // what cannot be listed stays closed
+		entries, _ := os.ReadDir(path) // a folder that cannot be listed gets no rules, and so stays closed
 		for _, entry := range entries {
 			if entry.Type() != fs.ModeSymlink {
 				rules = append(rules, g.allow(filepath.Join(path, entry.Name()), entry.IsDir())...)

@@ -11,10 +11,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// backstage is where a scratch file system is mounted. What was there is then put back over it, so no path leads in.
+// backstage is where a scratch file system is mounted. What was there before is then mounted over it again, so that no path leads into
+// the scratch file system.
 const backstage = "/dev"
 
-// mount lays the policy over this mount namespace.
+// mount applies the policy to this mount namespace.
 func (g guarded) mount() error {
 	cwd, err := unix.Getwd()
 	if err != nil {
@@ -27,8 +28,9 @@ func (g guarded) mount() error {
 	if err != nil {
 		return refused("mount, which needs Linux 5.12", err)
 	}
-	// The kernel will not rename or remove what is a mount point anywhere in the namespace. Mounting on a copy of the tree
-	// pins the ways and adds no border to the real one, across which rename and link would fail.
+	// Each folder that leads to a guarded path must not be renamed or removed, and the kernel refuses both for anything that is a
+	// mount point anywhere in the namespace. The mounts are made on a copy of the tree, because rename and link would fail across a
+	// mount point in the real one.
 	for _, path := range slices.Backward(slices.Sorted(maps.Keys(g.ways))) {
 		if path == "/" || within(path, "/proc") {
 			continue
@@ -48,29 +50,31 @@ func (g guarded) mount() error {
 			return fmt.Errorf("make %s read-only: %w", path, err)
 		}
 	}
-	for _, path := range slices.Backward(g.hidden) { // what is inside a folder comes before the folder
+	// Backwards, so that what is inside a folder is covered before the folder itself.
+	for _, path := range slices.Backward(g.hidden) {
 		if err := s.cover(path); err != nil {
 			return fmt.Errorf("hide %s: %w", path, err)
 		}
 	}
-	return os.Chdir(cwd) // the old one may lie beneath a new mount
+	return os.Chdir(cwd) // the working folder is entered again, since the old one may lie beneath a new mount
 }
 
-// ownTerminals hides the account's other terminals, into which keys and passwords are typed. The program's own stays, as /dev/console.
+// ownTerminals hides the account's other terminals, into which keys and passwords are typed. The program's own terminal stays, as
+// /dev/console.
 func ownTerminals() error {
 	if _, err := os.Stat("/dev/pts"); errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	for fd := range 3 {
 		if path, _ := os.Readlink(fmt.Sprint("/proc/self/fd/", fd)); within(path, "/dev/pts") {
-			_ = unix.Mount(path, "/dev/console", "", unix.MS_BIND, "") // it only gives the terminal a name; /dev/tty works without
+			_ = unix.Mount(path, "/dev/console", "", unix.MS_BIND, "") // this only gives the terminal a name; /dev/tty works without it
 			break
 		}
 	}
 	return unix.Mount("devpts", "/dev/pts", "devpts", unix.MS_NOSUID|unix.MS_NOEXEC, "newinstance,ptmxmode=0666,mode=0620")
 }
 
-// scratch holds descriptors, which close at exec: the scratch file system, and a copy of what it covers.
+// scratch has two descriptors, which close at exec: one for the scratch file system, and one for a copy of what it covers.
 type scratch struct{ dir, covered int }
 
 // openScratch fills the backstage with an empty file, an empty folder, and a copy of the whole tree.
@@ -91,10 +95,19 @@ func openScratch() (s scratch, err error) {
 	if s.dir, err = unix.Open(backstage, unix.O_PATH|unix.O_CLOEXEC, 0); err != nil {
 		return s, err
 	}
-	return s, errors.Join(
-		unix.Mknodat(s.dir, "file", unix.S_IFREG|0o600, 0), unix.Mkdirat(s.dir, "folder", 0o700), unix.Mkdirat(s.dir, "tree", 0o700),
-		unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Propagation: unix.MS_PRIVATE}),
-		attach(tree, backstage+"/tree"))
+	if err := unix.Mknodat(s.dir, "file", unix.S_IFREG|0o600, 0); err != nil {
+		return s, err
+	}
+	if err := unix.Mkdirat(s.dir, "folder", 0o700); err != nil {
+		return s, err
+	}
+	if err := unix.Mkdirat(s.dir, "tree", 0o700); err != nil {
+		return s, err
+	}
+	if err := unix.MountSetattr(tree, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Propagation: unix.MS_PRIVATE}); err != nil {
+		return s, err
+	}
+	return s, attach(tree, backstage+"/tree")
 }
 
 // cover puts an empty file or folder over a path.
@@ -125,7 +138,7 @@ func copyTree(dir int, path string) (int, error) {
 	return unix.OpenTree(dir, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
 }
 
-// attach mounts on a link itself, not on what it points to.
+// attach mounts a tree at target. If target is a symbolic link, the mount is on the link itself and not on what it points to.
 func attach(tree int, target string) error {
 	return unix.MoveMount(tree, "", unix.AT_FDCWD, target, unix.MOVE_MOUNT_F_EMPTY_PATH)
 }

@@ -2,7 +2,6 @@ package sandbox
 
 import (
 	"context"
-	"errors"
 	"io"
 	"net"
 	"strings"
@@ -11,7 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// listenAsBroker takes the broker's address in this empty network, and returns the listener as a control message.
+// listenAsBroker listens on the broker's address inside the sandbox's empty network. It returns the listener as a socket control
+// message, for the parent process.
 func listenAsBroker(address string) ([]byte, error) {
 	if err := raiseLoopback(); err != nil {
 		return nil, err
@@ -48,7 +48,8 @@ func raiseLoopback() error {
 func relay(listener net.Listener, broker string) {
 	for {
 		inside, err := listener.Accept()
-		if err != nil { // out of descriptors, for now
+		// The process has probably run out of descriptors, which may pass.
+		if err != nil {
 			time.Sleep(50 * time.Millisecond)
 			continue
 		}
@@ -70,9 +71,14 @@ func relay(listener net.Listener, broker string) {
 	}
 }
 
-// pour copies one direction. It passes an orderly end on as one, and breaks both connections on any other.
+// pour copies one direction of a connection. It passes an orderly end on to the other side, and closes both connections after any
+// error.
 func pour(to, from net.Conn) {
-	if _, err := io.Copy(to, from); errors.Join(err, to.(*net.TCPConn).CloseWrite()) != nil {
+	_, err := io.Copy(to, from)
+	if err == nil {
+		err = to.(*net.TCPConn).CloseWrite()
+	}
+	if err != nil {
 		_, _ = to.Close(), from.Close()
 	}
 }

@@ -10,21 +10,21 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// Policy says what a confined program is kept from. Its paths are absolute, and need not exist.
+// Policy says what a confined program may not reach. Its paths are absolute, and need not exist.
 type Policy struct {
 	// Hidden files and folders look empty.
 	Hidden []string
 	// Sockets are hidden too, but only namespaces can do that.
 	Sockets  []string
 	ReadOnly []string
-	// Broker, if set, is a HOST:PORT on loopback, and all of the network that the program gets.
+	// Broker, if set, is a HOST:PORT on loopback. It is then the only network address that the program can reach.
 	Broker string
 }
 
-// Start starts a child as confined as the system allows, and warns of all that is missing.
+// Start starts a child, confined as far as the system allows. It calls warn for each protection that is missing.
 type Start func(p Policy, warn func(error)) (*os.Process, error)
 
-// startUpFiles run outside the sandbox at the next log-in or in the next shell. They are relative to the home folder.
+// startUpFiles are run outside the sandbox, at the next log-in or by the next shell. They are relative to the home folder.
 var startUpFiles = []string{
 	".profile", ".bashrc", ".bashrc.d", ".bash_profile", ".bash_login", ".bash_logout", ".bash_aliases",
 	".zshenv", ".zprofile", ".zshrc", ".zlogin", ".zlogout", ".kshrc", ".cshrc", ".tcshrc", ".login", ".xprofile", ".pam_environment",
@@ -42,7 +42,7 @@ var (
 	}
 	runtimeSockets = []string{"bus", "systemd", "keyring", "gcr", "gnupg", "docker.sock", "docker", "podman", "libvirt", "emacs", "zellij", "wezterm", "at-spi"}
 	homeSockets    = []string{".docker/run", ".docker/desktop", ".screen", ".1password"}
-	// socketVariables hold a socket's path, alone or in an address.
+	// socketVariables name the variables that contain a socket's path, alone or as part of an address.
 	socketVariables = []string{"DBUS_SESSION_BUS_ADDRESS", "DOCKER_HOST", "CONTAINER_HOST", "SSH_AUTH_SOCK", "TMUX", "KITTY_LISTEN_ON", "SWAYSOCK", "I3SOCK", "NVIM", "VSCODE_IPC_HOOK_CLI"}
 	// resolverSockets would carry DNS questions out of a locked network.
 	resolverSockets = []string{"/run/systemd/resolve/io.systemd.Resolve", "/run/nscd", "/run/avahi-daemon"}
@@ -52,7 +52,8 @@ var (
 func Default(lockNetwork bool) (Policy, error) {
 	self, err := os.Executable()
 	p := Policy{ReadOnly: append([]string{self}, systemStartUpFiles...), Sockets: sockets()}
-	if home, _ := os.UserHomeDir(); filepath.IsAbs(home) { // a service may have none
+	// A service may have no home folder.
+	if home, _ := os.UserHomeDir(); filepath.IsAbs(home) {
 		p.Hidden = SecretFiles(home)
 		p.Sockets = append(p.Sockets, under(home, homeSockets)...)
 		p.ReadOnly = append(p.ReadOnly, under(home, startUpFiles)...)
@@ -67,7 +68,7 @@ func Default(lockNetwork bool) (Policy, error) {
 	return p, err
 }
 
-// movedConfig returns where the names under .config are when that folder is dir.
+// movedConfig returns the paths that the names under .config have when that folder is moved to dir.
 func movedConfig(dir string, names []string) (paths []string) {
 	for _, name := range names {
 		if rest, ok := strings.CutPrefix(name, ".config/"); ok {
@@ -98,7 +99,7 @@ func sockets() []string {
 	return paths
 }
 
-// Expose takes a path, and all beneath it, off the lists.
+// Expose removes a path, and all that lies beneath it, from the policy's lists.
 func (p *Policy) Expose(path string) error {
 	for _, list := range []*[]string{&p.Hidden, &p.Sockets, &p.ReadOnly} {
 		*list = slices.DeleteFunc(*list, func(listed string) bool { return within(listed, path) })
@@ -114,7 +115,7 @@ func within(path, folder string) bool {
 	return err == nil && filepath.IsLocal(rest)
 }
 
-// covering returns the first of list that is path or a folder above it.
+// covering returns the first entry of list that is the path itself or a folder above it.
 func covering(list []string, path string) (string, bool) {
 	for _, listed := range list {
 		if within(path, listed) {

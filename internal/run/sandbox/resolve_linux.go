@@ -14,10 +14,10 @@ import (
 
 const maxLinks = 40
 
-// guarded is a policy as it lies on the disk: paths that exist, with no link in them.
+// guarded is a policy resolved against the disk: its paths exist, and contain no symbolic links.
 type guarded struct {
 	hidden, readOnly []string
-	// ways holds every folder and link that leads to one of those.
+	// ways has every folder and link that leads to a guarded path.
 	ways map[string]bool
 }
 
@@ -47,7 +47,8 @@ func (g guarded) followAll(paths []string) (found []string, err error) {
 	return slices.Compact(found), nil
 }
 
-// follow walks a path as the kernel does. end is empty if there is nothing to guard.
+// follow resolves a path as the kernel does, and returns its end and the folders and links on the way. end is empty if there is
+// nothing to guard.
 func follow(path string) (end string, way []string, err error) {
 	end = "/"
 	for rest, links := strings.Split(path, "/"), 0; len(rest) > 0; {
@@ -55,13 +56,15 @@ func follow(path string) (end string, way []string, err error) {
 		rest = rest[1:]
 		info, err := os.Lstat(next)
 		switch {
-		case errors.Is(err, fs.ErrPermission) && owned(end): // the program could open it again with chmod
+		// The folder is closed now, but the program could open it again with chmod.
+		case errors.Is(err, fs.ErrPermission) && owned(end):
 			return "", nil, fmt.Errorf("cannot look into %s, which is on the way to a guarded path", end)
 		case errors.Is(err, fs.ErrPermission), errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ENOTDIR), errors.Is(err, unix.ENAMETOOLONG), links > maxLinks:
 			return "", nil, nil
 		case err != nil:
 			return "", nil, err
-		case info.Mode()&fs.ModeCharDevice != 0: // such as a start-up file that is a link to /dev/null
+		// A device needs no guard. A start-up file may be a link to /dev/null, for example.
+		case info.Mode()&fs.ModeCharDevice != 0:
 			return "", nil, nil
 		}
 		way = append(way, next)
@@ -81,13 +84,14 @@ func follow(path string) (end string, way []string, err error) {
 	return end, way, nil
 }
 
-// owned reports whether this account may chmod a folder. The owner's id cannot tell: in a namespace all others look like nobody, who may be us.
+// owned reports whether this account may chmod a folder. The owner's id cannot show that: in a user namespace every other account
+// appears as "nobody", which may also be this account's name.
 func owned(dir string) bool {
 	var stat unix.Stat_t
 	return unix.Stat(dir, &stat) == nil && int(stat.Uid) == os.Geteuid() && !errors.Is(unix.Chmod(dir, stat.Mode&0o7777), unix.EPERM)
 }
 
-// disks returns the block devices that this account could read every file from.
+// disks returns the block devices through which this account could read every file.
 func disks() (paths []string) {
 	entries, _ := os.ReadDir("/dev") // with no /dev there are none
 	for _, entry := range entries {

@@ -9,18 +9,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// abi holds one instruction set's numbers for the system calls that the filter looks at.
+// abi has one instruction set's numbers for the system calls that the filter looks at.
 type abi struct {
 	arch, ioctl, socket, pivotRoot uint32
-	// addKey is followed by request_key and keyctl.
+	// addKey is the number of add_key. The next two numbers are request_key and keyctl.
 	addKey uint32
-	// opaque calls can make a socket from arguments that a filter cannot see.
+	// opaque lists the calls that can make a socket from arguments which a filter cannot see.
 	opaque []uint32
 }
 
 const ioURingSetup = 425
 
-// abis is by GOARCH. All are in the filter, because a 64-bit kernel also runs 32-bit programs.
+// abis has the instruction sets by GOARCH. The filter covers all of them, because a 64-bit kernel also runs 32-bit programs.
 var abis = map[string]abi{
 	"amd64":   {unix.AUDIT_ARCH_X86_64, 16, 41, 155, 248, []uint32{ioURingSetup}},
 	"386":     {unix.AUDIT_ARCH_I386, 54, 359, 217, 286, []uint32{ioURingSetup, 102}},
@@ -29,7 +29,7 @@ var abis = map[string]abi{
 	"riscv64": {unix.AUDIT_ARCH_RISCV64, 29, 198, 41, 217, []uint32{ioURingSetup}},
 }
 
-// Offsets in the kernel's seccomp_data. An argument's is that of its low half.
+// Offsets in the kernel's seccomp_data. The offset of an argument is that of its lower 32 bits.
 const (
 	numberAt, archAt, firstArgAt, secondArgAt = 0, 4, 16, 24
 	x32Bit                                    = 1 << 30
@@ -67,11 +67,12 @@ func (a abi) rules(lockNetwork bool) program {
 		load(numberAt),
 		program{{Code: unix.BPF_JMP | unix.BPF_JSET | unix.BPF_K, K: x32Bit, Jf: 1}}, absent,
 		onValue(a.addKey, absent), onValue(a.addKey+1, absent), onValue(a.addKey+2, absent),
-		// With pivot_root a nested namespace could shed the mounts that pin folders.
+		// With pivot_root, a nested namespace could get rid of the mounts that keep folders from being renamed.
 		onValue(a.pivotRoot, deny),
-		// These two type into the terminal, for the user's shell to run.
+		// These two ioctls type into the terminal, and the user's shell would run what they type.
 		onValue(a.ioctl, slices.Concat(load(secondArgAt), onValue(unix.TIOCSTI, deny), onValue(unix.TIOCLINUX, deny), allow)))
-	if lockNetwork { // a virtual machine's sockets to its host belong to no network namespace
+	// A virtual machine's sockets to its host belong to no network namespace, so they are refused here.
+	if lockNetwork {
 		rules = append(rules, onValue(a.socket, slices.Concat(load(firstArgAt), onValue(unix.AF_VSOCK, deny), allow))...)
 		for _, call := range a.opaque {
 			rules = append(rules, onValue(call, absent)...)
@@ -86,7 +87,8 @@ func load(offset uint32) program {
 
 func answer(action uint32) program { return program{{Code: unix.BPF_RET | unix.BPF_K, K: action}} }
 
-// onValue runs then, which must end in an answer, if what was last loaded is value.
+// onValue runs the instructions in then if the value that was last loaded equals value. Those instructions must end by returning a
+// verdict.
 func onValue(value uint32, then program) program {
 	return append(program{{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: value, Jf: uint8(len(then))}}, then...)
 }

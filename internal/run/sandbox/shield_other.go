@@ -2,5 +2,5 @@
 
 package sandbox
 
-// Shield has no counterpart outside Linux.
+// Shield does nothing here, since only Linux lets a process hide its memory from its own account.
 func Shield() error { return nil }

@@ -13,8 +13,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The stage takes over here, and not in main, to skip the set-up of the packages that come later. An init also keeps to one thread:
-// most limits hold for one thread, and exec keeps only that one.
+// The stage is the process that builds the sandbox and then becomes the program. It takes over in init, and not in main, to skip the
+// set-up of the other packages. Go also runs init on a single thread, which matters because most of the limits apply to one thread,
+// and exec keeps only that thread.
 func init() {
 	if len(os.Args) != 2 || os.Args[0] != stageName {
 		return
@@ -30,7 +31,7 @@ func init() {
 		if !ok {
 			f = &failure{Cause: err.Error()}
 		}
-		_ = json.NewEncoder(line).Encode(f) // nobody else is there to tell
+		_ = json.NewEncoder(line).Encode(f) // if the parent cannot be told, there is nobody else to tell
 		os.Exit(1)
 	}
 	os.Exit(0)
@@ -43,7 +44,9 @@ func enter(line *os.File) error {
 		return err
 	}
 	rights, err := p.build()
-	if err = errors.Join(err, unix.Sendmsg(int(line.Fd()), []byte{0}, rights, nil, 0)); err != nil || p.Path == "" {
+	// The first byte is sent after a failure too, because the parent reads it before it reads the failure.
+	sendErr := unix.Sendmsg(int(line.Fd()), []byte{0}, rights, nil, 0)
+	if err := errors.Join(err, sendErr); err != nil || p.Path == "" {
 		return err
 	}
 	err = unix.Exec(p.Path, p.Args, p.Env)
@@ -58,7 +61,8 @@ func (p plan) build() (rights []byte, err error) {
 			return nil, refused("map the user id", err)
 		}
 		p.Hidden = slices.Concat(p.Hidden, p.Sockets, disks())
-		if p.UID == 0 { // root needs no capability to have the kernel start a program through these
+		// Root needs no capability to make the kernel start a program through these files.
+		if p.UID == 0 {
 			p.ReadOnly = append(p.ReadOnly, "/proc/sys", "/proc/sysrq-trigger", "/sys")
 		}
 	}
@@ -100,10 +104,12 @@ func (p plan) mapIDs() error {
 	return nil
 }
 
-// closeInherited keeps from the program each descriptor that leads round the sandbox. Pipes, terminals and ordinary files stay.
+// closeInherited closes each inherited descriptor through which the program could get around the sandbox. Pipes, terminals and
+// ordinary files stay open.
 func closeInherited(hidden []string, g guarded) error {
 	const dir = "/proc/self/fd/"
-	var secrets []fs.FileInfo // a key may come through a pipe, which has no path but /dev/fd/N
+	// A key may come through a pipe, whose only path is /dev/fd/N, so hidden files are compared by identity.
+	var secrets []fs.FileInfo
 	for _, path := range hidden {
 		if info, err := os.Stat(path); err == nil {
 			secrets = append(secrets, info)
@@ -133,12 +139,16 @@ func closeInherited(hidden []string, g guarded) error {
 	return err
 }
 
-// dropPrivileges leaves no capability, and no way to gain one at exec, even for root.
+// dropPrivileges gives up every capability, and every way to gain one at exec, even for root.
 func dropPrivileges() error {
-	// This ends at the kernel's last capability, or at once without the right to do it; no_new_privs holds either way.
+	// The loop ends after the kernel's last capability, or at once if this process may not drop any. In both cases no_new_privs still
+	// applies.
 	for capability := uintptr(0); unix.Prctl(unix.PR_CAPBSET_DROP, capability, 0, 0, 0) == nil; {
 		capability++
 	}
+	if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
+		return err
+	}
 	var none [2]unix.CapUserData
-	return errors.Join(unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0]))
+	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0])
 }

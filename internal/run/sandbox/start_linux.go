@@ -21,7 +21,7 @@ import (
 // stageName is the name under which keyvalet runs itself, to build the sandbox and then become the program.
 const stageName = "keyvalet-sandbox"
 
-// plan is what the stage is told, as a gob: JSON would mangle arguments that are not UTF-8.
+// plan tells the stage what to build and run. It is sent as a gob, because JSON would mangle arguments that are not UTF-8.
 type plan struct {
 	Policy
 	Namespaces bool
@@ -36,7 +36,7 @@ type failure struct {
 	Cause string
 	// Refused means that the kernel gives no usable namespaces, whatever the policy.
 	Refused bool
-	// Exec is set if the sandbox stood, and the program could not run.
+	// Exec is set if the sandbox was built, but the program could not be run.
 	Exec unix.Errno
 }
 
@@ -56,9 +56,11 @@ func Available() error {
 	return errors.Join(err, scopesMissing(), filterMissing())
 }
 
-// Prepare begins on a sandbox, so that the caller can do other work meanwhile. The child's streams must be set, and be files.
+// Prepare begins to build a sandbox, so that the caller can do other work meanwhile. The child's standard streams must be set, and
+// must be files.
 func Prepare(child *exec.Cmd, lockNetwork bool) Start {
-	runtime.LockOSThread() // the child dies with the thread that started it
+	// The kernel ends the child when the thread that started it ends, so that thread must stay.
+	runtime.LockOSThread()
 	launch := spawn(child, true, lockNetwork)
 	return func(p Policy, warn func(error)) (*os.Process, error) { return start(child, launch, p, warn) }
 }
@@ -91,7 +93,7 @@ func withoutNamespaces(cause error) error {
 		"and cannot make files directly in a folder above a guarded one, such as the home folder", cause)
 }
 
-// A launcher returns once its stage has become the program.
+// A launcher sends a policy to a stage that is waiting, and returns once the stage has become the program.
 type launcher func(Policy) (*os.Process, error)
 
 func failing(err error) launcher { return func(Policy) (*os.Process, error) { return nil, err } }
@@ -108,7 +110,7 @@ func spawn(child *exec.Cmd, namespaces, lockNetwork bool) launcher {
 		Stdin: child.Stdin, Stdout: child.Stdout, Stderr: child.Stderr, SysProcAttr: &syscall.SysProcAttr{Pdeathsig: unix.SIGKILL},
 	}
 	if namespaces {
-		// The stage maps its own ids: a process that is shielded, as this one is, may not do so for its child.
+		// The stage maps its own user and group ids, because a shielded process such as this one may not map its child's.
 		stage.SysProcAttr.Cloneflags = unix.CLONE_NEWUSER | unix.CLONE_NEWNS
 		stage.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_SETPCAP, unix.CAP_NET_ADMIN, unix.CAP_NET_BIND_SERVICE}
 		if lockNetwork {
@@ -119,7 +121,7 @@ func spawn(child *exec.Cmd, namespaces, lockNetwork bool) launcher {
 	if _, err = unix.FcntlInt(uintptr(pair[1]), unix.F_SETFD, 0); err == nil {
 		err = stage.Start()
 	}
-	_ = unix.Close(pair[1]) // the stage has its own
+	_ = unix.Close(pair[1]) // the stage has its own copy of this descriptor
 	if err != nil && namespaces {
 		err = refused("clone", errors.Unwrap(err))
 	}
@@ -130,14 +132,15 @@ func spawn(child *exec.Cmd, namespaces, lockNetwork bool) launcher {
 	return func(p Policy) (*os.Process, error) {
 		defer line.Close()
 		if err := direct(line, plan{p, namespaces, os.Geteuid(), os.Getegid(), child.Path, child.Args, child.Environ()}); err != nil {
-			_, _ = stage.Process.Kill(), stage.Wait() // err says why it ends
+			_, _ = stage.Process.Kill(), stage.Wait() // err already says why the stage is ended
 			return nil, err
 		}
 		return stage.Process, nil
 	}
 }
 
-// direct sends the plan, and reads until the stage hangs up. Its first byte says that it has finished, and may carry the broker's listener.
+// direct sends the plan to the stage, and reads until the stage closes the line. The stage's first byte says that it has finished
+// building, and may carry the broker's listener.
 func direct(line *os.File, p plan) error {
 	if err := gob.NewEncoder(line).Encode(p); err != nil {
 		return err

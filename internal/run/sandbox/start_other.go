@@ -14,7 +14,7 @@ func Available() error {
 	return errors.New("there is no sandbox on " + runtime.GOOS + ": the program can read the data folder, the keyring and every other secret of this account")
 }
 
-// Prepare returns what starts child unconfined, after a warning.
+// Prepare returns a function that warns that there is no sandbox here, and then starts child unconfined.
 func Prepare(child *exec.Cmd, lockNetwork bool) Start {
 	return func(_ Policy, warn func(error)) (*os.Process, error) {
 		if lockNetwork {
