@@ -172,3 +172,14 @@ func TestAnEmailAddressNeverPassesToAnotherPerson(t *testing.T) {
 		b.operate("POST", "/api/users", object{"email": address}).wantError(409, "conflict")
 	}
 }
+
+func TestOnlyAFailedProofIsAnsweredWithADPoPChallenge(t *testing.T) {
+	b := startForApps(t)
+	prove := dpopProver(b)
+	app := b.appAsks(nil, "DPoP", prove("ES256", "POST", "/grant-requests", "")).approved()
+	token := app.newToken("DPoP", prove("ES256", "POST", "/tokens", ""))
+	for _, refused := range []answer{app.issue(), b.appChat(token), b.do("POST", "/v/openai/v1/chat/completions", token, appHello)} {
+		contains(t, refused.wantStatus(401).Header.Get("WWW-Authenticate"), "invalid_dpop_proof")
+	}
+	contains(t, b.appChat("wrong").wantStatus(401).Header.Get("WWW-Authenticate"), "Bearer")
+}

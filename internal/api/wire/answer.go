@@ -73,7 +73,7 @@ func announce(w http.ResponseWriter, err error) *fault.Error {
 	switch f.Code {
 	case fault.TokenInvalid:
 		h.Set("WWW-Authenticate", `Bearer realm="keyvalet"`)
-		if strings.HasPrefix(f.Message, consent.InvalidProof) {
+		if _, badProof := errors.AsType[*consent.ProofError](err); badProof {
 			h.Set("WWW-Authenticate", `DPoP error="invalid_dpop_proof"`)
 		}
 	case fault.RateLimited:

@@ -55,11 +55,15 @@ type Proof struct {
 	AsBearer bool
 }
 
-// InvalidProof begins the message for a proof that does not hold.
-const InvalidProof = "Invalid proof of possession: "
+// ProofError marks the refusal of a token whose holder did not prove its keys. Such a refusal is answered with a DPoP challenge.
+type ProofError struct{ refusal *fault.Error }
+
+func (e *ProofError) Error() string { return e.refusal.Error() }
+func (e *ProofError) Unwrap() error { return e.refusal }
 
 func badProof(why string) error {
-	return fault.New(fault.TokenInvalid, "%s%s", InvalidProof, why).Try("send a fresh DPoP proof, or the client certificate, with the key that the grant was asked with")
+	refusal := fault.New(fault.TokenInvalid, "Invalid proof of possession: %s", why)
+	return &ProofError{refusal.Try("send a fresh DPoP proof, or the client certificate, with the key that the grant was asked with")}
 }
 
 func hashed(data []byte) string {

@@ -29,7 +29,7 @@ type Remote struct {
 	Secret func(ctx context.Context, name string) (string, error)
 }
 
-// shared is a channel that gets each message once, whoever it is for.
+// shared is embedded in the channels that get one copy of each message, however many recipients it has.
 type shared struct{}
 
 func (shared) audiences(to []string) [][]string { return [][]string{to} }

@@ -11,7 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// groupsLifetime is how long the directory's word on someone's groups holds.
+// groupsLifetime is how long the groups that the directory reported for someone are trusted.
 const groupsLifetime = 5 * time.Minute
 
 // Directory is an identity provider that also knows people's groups. Its subjects are object ids.
@@ -72,7 +72,7 @@ func (s *Service) RefreshGroups(ctx context.Context) error {
 			continue
 		}
 		if err := s.refresh(ctx, a); err != nil && !fault.Is(err, fault.PolicyViolation) {
-			// One person's trouble must not hold up the rest, and an outage must not be asked about everyone.
+			// One person's failure must not stop the rest. Three failures suggest an outage, in which asking about everyone is useless.
 			failed = err
 			failures++
 			if failures == 3 {
@@ -142,7 +142,7 @@ func (s *Service) storeGroups(ctx context.Context, a *account, groups []string, 
 	})
 }
 
-// without returns those of all that are not in the sorted list others.
+// without returns the groups in all that are not in the sorted list others.
 func without(all, others []string) []string {
 	return slices.DeleteFunc(append([]string{}, all...), func(g string) bool {
 		_, found := slices.BinarySearch(others, g)
