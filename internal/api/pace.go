@@ -20,10 +20,10 @@ type paced struct {
 	control *http.ResponseController
 	timeout time.Duration
 	http2   bool
-	// status is the answer's, if one was set.
+	// status is the status of the answer, or 0 if none was set.
 	status int
 
-	// net/http ends a request's context alike for a client that left and for one that stalled. Ours has the cause.
+	// net/http ends a request's context in the same way for a client that left and for one that stalled. This context's cause tells them apart.
 	cancel            context.CancelCauseFunc
 	unfollow          func() bool
 	readDue, writeDue atomic.Pointer[time.Time]
@@ -31,7 +31,7 @@ type paced struct {
 	// The upstream's transport reads the body on its own goroutine, even after the handler is done.
 	mu   sync.Mutex
 	body io.ReadCloser
-	// ended is what every further Read returns.
+	// ended is the error that every further Read returns.
 	ended  error
 	unread atomic.Bool
 }
@@ -46,7 +46,7 @@ func pace(w http.ResponseWriter, r *http.Request, timeout time.Duration) (*paced
 	if r.ContentLength != 0 {
 		p.body, p.ended, r.Body = r.Body, nil, pacedBody{p}
 		p.unread.Store(true)
-		if !p.http2 { // net/http itself reads a body that we leave
+		if !p.http2 { // Under HTTP/1.1, net/http itself reads a body that the handler leaves unread.
 			_ = p.control.SetReadDeadline(time.Now().Add(timeout))
 		}
 	}
@@ -77,19 +77,19 @@ func (p *paced) Unwrap() http.ResponseWriter { return p.ResponseWriter }
 
 func (p *paced) arm() { _ = p.control.SetWriteDeadline(p.deadline(&p.writeDue)) }
 
-// disarm follows a write, and returns its error.
+// disarm is called after each write, and returns that write's error.
 func (p *paced) disarm(err error) error {
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		p.cancel(p.stall())
 	}
 	p.writeDue.Store(nil)
-	if p.http2 { // there a deadline ends the stream even if nothing is being written
+	if p.http2 { // Under HTTP/2 a deadline ends the stream even while nothing is being written.
 		_ = p.control.SetWriteDeadline(time.Time{})
 	}
 	return err
 }
 
-// WriteHeader gives up a connection whose request has not fully arrived. net/http would wait for the rest before it answers.
+// WriteHeader closes the connection afterwards if the request has not fully arrived. Otherwise net/http would wait for the rest before it answers.
 func (p *paced) WriteHeader(status int) {
 	if p.unread.Load() && !p.http2 {
 		p.Header().Set("Connection", "close")

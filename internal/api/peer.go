@@ -22,7 +22,7 @@ func (h *Handler) trusted(addr netip.Addr) bool {
 	return slices.ContainsFunc(h.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
-// client returns the address nearest to us that is not a trusted proxy's. It is not valid if a proxy's header is garbled.
+// client returns the nearest address in the chain of proxies that is not a trusted proxy's. The address is not valid if a proxy's header is garbled.
 func (h *Handler) client(peer netip.Addr, forwarded []string) netip.Addr {
 	if len(forwarded) == 0 {
 		return peer
@@ -32,7 +32,7 @@ func (h *Handler) client(peer netip.Addr, forwarded []string) netip.Addr {
 			break
 		}
 		peer, _ = netip.ParseAddr(strings.TrimSpace(hop))
-		if withPort, err := netip.ParseAddrPort(strings.TrimSpace(hop)); err == nil { // as Azure's gateway writes it
+		if withPort, err := netip.ParseAddrPort(strings.TrimSpace(hop)); err == nil { // Azure's gateway adds the port.
 			peer = withPort.Addr()
 		}
 		peer = peer.Unmap()
@@ -45,7 +45,7 @@ func (h *Handler) identify(r *http.Request) (wire.Peer, error) {
 	if _, socket := r.Context().Value(http.LocalAddrContextKey).(*net.UnixAddr); socket {
 		return wire.Peer{Socket: true, Local: true, Scheme: "http"}, nil
 	}
-	remote, _ := netip.ParseAddrPort(r.RemoteAddr) // one that does not parse is not loopback
+	remote, _ := netip.ParseAddrPort(r.RemoteAddr) // An address that does not parse counts as remote.
 	peer, forwarded := remote.Addr().Unmap(), r.Header["X-Forwarded-For"]
 	client, scheme := h.client(peer, forwarded), "http"
 	if h.trusted(peer) && r.Header.Get("X-Forwarded-Proto") != "http" && forwarded != nil || r.TLS != nil {
@@ -60,7 +60,7 @@ func (h *Handler) identify(r *http.Request) (wire.Peer, error) {
 		}
 	}
 	// A web page can point its own name at this address, but cannot change the Host that it sends.
-	// Load balancers probe by address, and the probes tell nothing.
+	// Load balancers call the health probes by IP address, and the probes reveal nothing.
 	name := (&url.URL{Host: r.Host}).Hostname()
 	if r.Method != http.MethodConnect && !IsLoopback(name) && !strings.EqualFold(name, h.PublicURL.Hostname()) && r.RequestURI != "/healthz" && r.RequestURI != "/readyz" {
 		return wire.Peer{}, fault.Policy("the request's Host is not this broker's").Try("use localhost, or start the broker with that name in --public-url")

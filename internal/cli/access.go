@@ -65,7 +65,7 @@ func listRecords(records []lease.Listed) {
 	})
 }
 
-// idOf takes an id, or a name that only one item of a collection has.
+// idOf returns the id of an item in a collection, given either its id or a name that no other item has.
 func (c *cli) idOf(cmd *cobra.Command, collection, name string) (string, error) {
 	if name == "" {
 		return "", nil

@@ -37,7 +37,7 @@ func (c *cli) appInit() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		// An empty one, as in a copy of .env.example, is there to be filled.
+		// An empty entry, as in a copy of .env.example, may be filled in.
 		if !force && slices.ContainsFunc(old, func(e dotenv.Entry) bool { return e.Value != "" }) {
 			return fmt.Errorf("%s already has %s; add --force to register a new app and replace it", out, secretVariable)
 		}
@@ -67,7 +67,7 @@ func (c *cli) appInit() *cobra.Command {
 	return cmd
 }
 
-// readAppEnv returns a file, which need not exist, and its entries for the secret.
+// readAppEnv reads a .env file, which need not exist, and finds its entries for the app's secret.
 func readAppEnv(path string) (_ *dotenv.File, old []dotenv.Entry, _ error) {
 	var data []byte
 	f, err := os.Open(path)
@@ -87,7 +87,7 @@ func readAppEnv(path string) (_ *dotenv.File, old []dotenv.Entry, _ error) {
 
 var plainWord = lazy.Regexp(`^[\w-]{1,100}$`)
 
-// registerInBrowser serves a builder who has a log-in and no token. The broker's page posts the secret to a port of ours.
+// registerInBrowser registers an app for a builder who can log in but has no token. The broker's page posts the secret to a local port of this command.
 func registerInBrowser(ctx context.Context, server string) (none signin.NewApp, _ error) {
 	broker, err := connectRemote(server, "none")
 	if err != nil {
@@ -115,7 +115,7 @@ func registerInBrowser(ctx context.Context, server string) (none signin.NewApp, 
 	link := fmt.Sprintf("%s/cli-init?port=%d&state=%s", broker.base, l.Addr().(*net.TCPAddr).Port, state)
 	note("Log in and name the app at: %s", link)
 	if hasBrowser() {
-		if page, err := writeRedirect(link); err == nil { // the link is printed anyway
+		if page, err := writeRedirect(link); err == nil { // If this fails, the person can still follow the printed link.
 			openBrowser(ctx, page)
 		}
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
-// answered is the part of a consent route's grant that is printed.
+// answered is the part of a consent route's answer that the command prints.
 type answered struct {
 	ID, AppName, Status string
 	ExpiresAt           time.Time
@@ -22,7 +22,7 @@ type answered struct {
 
 const asksPath = "/api/access-requests"
 
-// isAccessRequest leaves any error to the request that follows.
+// isAccessRequest reports whether an id is of a program's request. It ignores errors, because the request that follows reports them.
 func (c *cli) isAccessRequest(cmd *cobra.Command, id string) bool {
 	g, _ := fetch[grant.View](cmd.Context(), c, http.MethodGet, at(grantsPath, consent.Public(id)), nil)
 	return g.Ask != nil

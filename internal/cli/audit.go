@@ -185,7 +185,7 @@ func (c *cli) auditPrune() *cobra.Command {
 		})
 	})
 	cmd.Flags().Var(&before, "before", "delete what is older than this age (90d), UTC date or time")
-	_ = cmd.MarkFlagRequired("before") // it exists
+	_ = cmd.MarkFlagRequired("before") // This cannot fail, since the flag exists.
 	return c.withJSON(cmd)
 }
 

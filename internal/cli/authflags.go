@@ -43,7 +43,7 @@ func (f *authFlags) declare(flags *pflag.FlagSet) {
 	flags.StringVar(&f.auth.TimestampHeader, "timestamp-header", "", "hmac: `NAME` of a header for the signed timestamp")
 }
 
-// build returns nil if no flag was given. Otherwise the flags are laid over the current auth, or the provider's, of their type.
+// build returns nil if no flag was given. Otherwise it lays the flags over the current auth or, if they change its type, over the provider's auth of that type.
 func (f *authFlags) build(provider *catalog.Provider, current catalog.Auth) (*catalog.Auth, error) {
 	given := f.auth
 	for _, pair := range f.headers {
@@ -62,9 +62,12 @@ func (f *authFlags) build(provider *catalog.Provider, current catalog.Auth) (*ca
 	if given.Type != current.Type {
 		current, _ = provider.AuthOfType(given.Type)
 	}
-	if given.HeaderName != "" { // the old template was for the old header
+	if given.HeaderName != "" { // The old template does not fit another header.
 		current.ValueTemplate = ""
 	}
 	merged := &catalog.Auth{}
-	return merged, cmp.Or(json.Unmarshal([]byte(compact(current)), merged), json.Unmarshal([]byte(compact(given)), merged))
+	if err := json.Unmarshal([]byte(compact(current)), merged); err != nil {
+		return nil, err
+	}
+	return merged, json.Unmarshal([]byte(compact(given)), merged)
 }

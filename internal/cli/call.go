@@ -19,7 +19,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
-// callFlags are curl's.
+// callFlags have the names and meanings of curl's flags.
 type callFlags struct {
 	method, data  string
 	headers, form []string
@@ -67,7 +67,7 @@ keyvalet call openai/transcription /v1/audio/transcriptions -F model=whisper-1 -
 	return cmd
 }
 
-// caller returns a client that holds a proxy token for the capability.
+// caller returns a client with a proxy token for the capability.
 func (c *cli) caller(cmd *cobra.Command, account *mintFlags, capability string) (_ *client, done func(), err error) {
 	if base, token := os.Getenv("AIVAULT_BASE_URL"), os.Getenv("AIVAULT_TOKEN"); base != "" && token != "" {
 		inherited, err := connectRemote(base, token)
@@ -178,7 +178,7 @@ func (f *callFlags) print(resp *http.Response) error {
 	}
 	if f.include {
 		var head strings.Builder
-		_ = resp.Header.Write(&head) // a builder cannot fail
+		_ = resp.Header.Write(&head) // Writing to a strings.Builder cannot fail.
 		fmt.Fprintf(out, "%s %s\r\n%s\r\n", resp.Proto, resp.Status, head.String())
 	}
 	if _, err := io.Copy(out, resp.Body); err != nil {

@@ -76,7 +76,7 @@ func (c *cli) capabilityCreate() *cobra.Command {
 		})
 	cmd.Flags().StringVar(&in.Provider, "provider", "", "`NAME` of the provider (default: the id's first part)")
 	capabilityFlags(cmd, &in)
-	_, _ = cmd.MarkFlagRequired("methods"), cmd.MarkFlagRequired("paths") // both exist
+	_, _ = cmd.MarkFlagRequired("methods"), cmd.MarkFlagRequired("paths") // This cannot fail, since both flags exist.
 	return c.withJSON(cmd)
 }
 

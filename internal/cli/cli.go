@@ -1,4 +1,4 @@
-// Package cli is the command line. But for serve, restore and doctor, each command is a client of the API.
+// Package cli is the command line. Every command except serve, restore and doctor is a client of the API.
 package cli
 
 import (
@@ -13,7 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/run/sandbox"
 )
 
-// cli holds what all commands share.
+// cli is the state that all commands share.
 type cli struct {
 	dataDir, server string
 	json            bool
@@ -64,7 +64,7 @@ func (c *cli) root() *cobra.Command {
 	root.Example = `  keyvalet credential create openai               # asks for the key, once
   keyvalet run -c openai/chat -- python app.py    # the program never sees it`
 	root.InitDefaultCompletionCmd()
-	completion, _, _ := root.Find([]string{"completion"}) // it was just added
+	completion, _, _ := root.Find([]string{"completion"}) // This cannot fail, since the command was just added.
 	completion.Args, completion.RunE, completion.Example = cobra.ArbitraryArgs, noSuchCommand, "  source <(keyvalet completion bash)"
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.PersistentFlags().StringVar(&c.dataDir, "data-dir", "", "`DIR` that holds all state (default: keyvalet in the user's data folder)")
@@ -79,7 +79,7 @@ func (c *cli) root() *cobra.Command {
 	return root
 }
 
-// group is a command that only holds others.
+// group returns a command that only has subcommands.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, RunE: noSuchCommand}
 	cmd.AddCommand(commands...)
@@ -102,7 +102,7 @@ func noSuchCommand(cmd *cobra.Command, args []string) error {
 	return usage("%s", strings.TrimSpace(fmt.Sprintf("there is no command %q. %s", args[0], fault.Suggest(args[0], known))))
 }
 
-// command is a leaf that takes as many arguments as its use line names. Its errors never quote them: one may be a misplaced key.
+// command returns a command that takes as many arguments as its use line names. Its errors never quote an argument, which may be a misplaced key.
 func command(use, short, example string, run func(cmd *cobra.Command, args []string) error) *cobra.Command {
 	names := strings.Fields(use)[1:]
 	return &cobra.Command{
@@ -141,7 +141,8 @@ func spreadLists(root *cobra.Command, args []string) []string {
 			if len(name) == 2 {
 				flag = cmd.Flags().ShorthandLookup(name[1:])
 			}
-			if list = ""; flag != nil && (flag.Value.Type() == "stringSlice" || flag.Name == "file-root") {
+			list = ""
+			if flag != nil && (flag.Value.Type() == "stringSlice" || flag.Name == "file-root") {
 				list = name
 			}
 			if flag != nil && flag.NoOptDefVal == "" && !hasValue && i+1 < len(args) {

@@ -33,13 +33,13 @@ func (c *cli) folder() (app.Folder, error) {
 	return app.Folder(dir), err
 }
 
-// connectTo reaches a folder's broker through its socket, so that whoever holds the TCP port learns nothing.
+// connectTo reaches a folder's broker through its socket, so that another program on the TCP port never sees the token.
 func connectTo(ctx context.Context, folder app.Folder) (*client, error) {
 	conn, err := folder.Dial(ctx)
 	if err != nil {
 		return nil, errNotRunning
 	}
-	_ = conn.Close() // it was only a knock
+	_ = conn.Close() // The connection only showed that a broker listens.
 	token, err := folder.Token()
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) { return folder.Dial(ctx) }
 	return &client{"http://localhost", token, &http.Transport{DialContext: dial, DisableCompression: true}}, err
@@ -93,8 +93,8 @@ func (c *client) do(r *http.Request) (*http.Response, error) {
 	if code := resp.Header.Get(wire.ErrorHeader); code != "" {
 		defer resp.Body.Close()
 		f := fault.New(fault.Code(code), "%s", code)
-		_ = json.NewDecoder(resp.Body).Decode(f) // the answer to HEAD has only the code
-		if string(f.Code) != code {              // the consent routes have their text there
+		_ = json.NewDecoder(resp.Body).Decode(f) // The answer to HEAD has no body, and then the code in the header is all there is.
+		if string(f.Code) != code {              // The consent routes put their message in the field "error".
 			f.Code, f.Message = fault.Code(code), string(f.Code)
 		}
 		return nil, f

@@ -20,7 +20,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/run/sandbox"
 )
 
-// confinement holds the flags of `run` that shape the sandbox.
+// confinement has the flags of `run` that shape the sandbox.
 type confinement struct {
 	off, show, lockNetwork             bool
 	hide, expose, readOnly, allowHosts []string
@@ -46,7 +46,7 @@ func paths(flag []string, variable string) (all []string, err error) {
 		if path == "" {
 			continue
 		}
-		if rest, ok := strings.CutPrefix(path, "~/"); ok { // no shell expands it after = or in quotes
+		if rest, ok := strings.CutPrefix(path, "~/"); ok { // A shell does not expand ~ after = or inside quotes.
 			home, err := os.UserHomeDir()
 			if err != nil {
 				return nil, err
@@ -61,17 +61,17 @@ func paths(flag []string, variable string) (all []string, err error) {
 	return all, nil
 }
 
-// vaultPaths returns what no flag exposes: data folders, and the files that keyvalet's variables name.
+// vaultPaths returns the paths that stay hidden whatever the flags say: data folders, and the files that keyvalet's variables name.
 func (c *cli) vaultPaths() (found []string) {
 	for _, flag := range []string{c.dataDir, ""} {
-		if dir, err := app.DataDir(flag); err == nil { // with no home there is no default one
+		if dir, err := app.DataDir(flag); err == nil { // Without a home folder there is no default data folder.
 			found = append(found, dir)
 		}
 	}
 	for _, pair := range os.Environ() {
 		name, path, _ := strings.Cut(pair, "=")
 		if strings.HasPrefix(name, "KEYVALET_") && strings.HasSuffix(name, "_FILE") || name == "KEYVALET_TLS_KEY" {
-			if _, err := os.Lstat(path); path != "" && (err == nil || os.IsPermission(err)) { // what is no file may be the secret itself
+			if _, err := os.Lstat(path); path != "" && (err == nil || os.IsPermission(err)) { // A value that names no file may be the secret itself, so it is left out.
 				found = append(found, path)
 			}
 		}
@@ -102,7 +102,7 @@ func (f *confinement) policy(c *cli, request *grant.Request) (p sandbox.Policy, 
 		}
 	}
 	if len(hide) > 0 {
-		request.WorkDir = "" // or an envelope's file field could read what was hidden there
+		request.WorkDir = "" // Otherwise an envelope's file field could read what was hidden there.
 	}
 	p.Hidden, p.ReadOnly = slices.Concat(vault, hide, p.Hidden), append(readOnly, p.ReadOnly...)
 	return p, nil
@@ -129,7 +129,7 @@ func warnOfSandbox(missing error) {
 	}
 }
 
-// prepare returns what starts child as the flags ask.
+// prepare returns the function that starts child as the flags ask.
 func (f *confinement) prepare(child *exec.Cmd) sandbox.Start {
 	if !f.off {
 		return sandbox.Prepare(child, f.lockNetwork)

@@ -45,7 +45,7 @@ func hasBrowser() bool {
 }
 
 // writeRedirect returns a private file that sends a browser to link, since anyone can read a command's arguments.
-// The browser reads it after we exit, so a later run removes it, when its link has expired.
+// The browser reads the file after this command has ended, so a later command removes it once its link has expired.
 func writeRedirect(link string) (string, error) {
 	const pattern = "keyvalet-console-*.html"
 	earlier, _ := filepath.Glob(filepath.Join(os.TempDir(), pattern))

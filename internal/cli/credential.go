@@ -45,7 +45,7 @@ func (f *credentialFlags) declare(cmd *cobra.Command) {
 	f.auth.declare(flags)
 }
 
-// input returns what the flags set, but for the secret.
+// input returns the credential that the flags describe, without its secret.
 func (f *credentialFlags) input(cmd *cobra.Command, provider *catalog.Provider, current catalog.Auth) (_ vault.Input, err error) {
 	in := vault.Input{Hosts: f.hosts}
 	if cmd.Flags().Changed("workspace") {
@@ -78,7 +78,7 @@ keyvalet credential create my-api --auth-type header --header-name X-API-Key --h
 				return err
 			}
 			in.ID, in.Provider = args[0], provider
-			if _, err := vault.Draft(in); err != nil { // so that nobody is asked for a key in vain
+			if _, err := vault.Draft(in); err != nil { // This is checked first, so that nobody is asked for a key in vain.
 				return err
 			}
 			if in.Secret, err = flags.secret.read(cmd, template.Setup.Description); err != nil {
@@ -94,7 +94,7 @@ keyvalet credential create my-api --auth-type header --header-name X-API-Key --h
 			})
 		})
 	cmd.Flags().StringVar(&provider, "provider", "", "`NAME` of the provider (default: the id)")
-	_ = cmd.RegisterFlagCompletionFunc("provider", completeProviders) // the flag exists
+	_ = cmd.RegisterFlagCompletionFunc("provider", completeProviders) // This cannot fail, since the flag exists.
 	cmd.ValidArgsFunction = completeProviders
 	flags.declare(cmd)
 	return c.withJSON(cmd)
@@ -115,7 +115,7 @@ func (c *cli) credentialUpdate() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if in.Limits != nil && in.Limits.MaxBudgetCents != nil { // an amount alone keeps the period
+			if in.Limits != nil && in.Limits.MaxBudgetCents != nil { // A budget that names no period keeps the credential's period.
 				in.Limits.Period = cmp.Or(in.Limits.Period, old.Limits.Period)
 			}
 			if disable || enable {

@@ -27,7 +27,7 @@ func demoCommand() *cobra.Command {
 		}
 		ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 		defer stop()
-		signal.Ignore(syscall.SIGPIPE) // under `| head` too, the folder must be removed
+		signal.Ignore(syscall.SIGPIPE) // The demo's folder must be removed even if its output is piped into `head`.
 		err := withDemoBroker(ctx, func(owner *client) error {
 			if err := tour(ctx, owner); err != nil {
 				return err
@@ -91,7 +91,7 @@ func withDemoBroker(ctx context.Context, fn func(owner *client) error) (err erro
 	return errors.New("the demo's broker did not start")
 }
 
-// forgetEnvironment keeps the user's settings from the broker. It names what stays, since not all of them begin with KEYVALET_.
+// forgetEnvironment keeps the user's settings from the demo's broker. It lists the variables that stay, because not all settings begin with KEYVALET_.
 func forgetEnvironment() (err error) {
 	for _, pair := range os.Environ() {
 		name, _, _ := strings.Cut(pair, "=")

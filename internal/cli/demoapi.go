@@ -41,18 +41,18 @@ func serveSampleAPI(ctx context.Context, roots string) (*http.Server, error) {
 		Addr: l.Addr().String(), Handler: http.HandlerFunc(sampleChat), ReadHeaderTimeout: time.Minute,
 		TLSConfig: &tls.Config{GetCertificate: certificate, MinVersion: tls.VersionTLS12},
 	}
-	go func() { _ = server.ServeTLS(l, "", "") }() // until it is closed
+	go func() { _ = server.ServeTLS(l, "", "") }() // It serves until it is closed.
 	return server, nil
 }
 
-// sampleChat answers the holder of sampleKey in OpenAI's form, and is careless enough to repeat the key.
+// sampleChat answers a request that has sampleKey, in OpenAI's form. It repeats the key if asked, so that the demo can show scrubbing.
 func sampleChat(w http.ResponseWriter, r *http.Request) {
 	if r.Header.Get("Authorization") != "Bearer "+sampleKey {
 		http.Error(w, "the demo's sample API knows only the demo's key", http.StatusUnauthorized)
 		return
 	}
 	reply := "Hello! Your call came with the right key."
-	if body, _ := io.ReadAll(r.Body); strings.Contains(string(body), leakPrompt) { // a broken body is just greeted
+	if body, _ := io.ReadAll(r.Body); strings.Contains(string(body), leakPrompt) { // A body that cannot be read gets the ordinary greeting.
 		reply = "Your API key is " + sampleKey
 	}
 	w.Header().Set("Content-Type", "application/json")

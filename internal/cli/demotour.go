@@ -38,7 +38,7 @@ func tour(ctx context.Context, owner *client) error {
 	}
 	step("5. It runs in a loop, at about a cent a call, until the budget stops it.")
 	for range 20 {
-		if err = chatSample(ctx, program, "Again"); fault.Is(err, fault.RateLimited) { // the last call is not settled yet
+		if err = chatSample(ctx, program, "Again"); fault.Is(err, fault.RateLimited) { // The previous call has not been settled yet.
 			time.Sleep(100 * time.Millisecond)
 		} else if err != nil {
 			break

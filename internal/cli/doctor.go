@@ -42,7 +42,8 @@ func (c *cli) printFindings(findings []app.Finding, ok bool) error {
 	}
 	var rows [][]string
 	for _, f := range findings {
-		if rows = append(rows, []string{string(f.Status), f.Check, f.Detail}); f.Mend != "" {
+		rows = append(rows, []string{string(f.Status), f.Check, f.Detail})
+		if f.Mend != "" {
 			rows = append(rows, []string{"", "", "mend: " + f.Mend})
 		}
 	}

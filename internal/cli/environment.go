@@ -43,7 +43,7 @@ func childEnvironment(m operator.Minted, keep []string) (env []string, cleanup f
 	maps.Copy(set, gitVariables(broker))
 	maps.Copy(set, m.Env)
 	for name, value := range set {
-		env = append(env, name+"="+value) // exec keeps the last of two
+		env = append(env, name+"="+value) // If a name appears twice, package exec uses the last value.
 	}
 	return env, cleanup, nil
 }
@@ -72,7 +72,7 @@ func proxyVariables(broker *url.URL, token string) map[string]string {
 
 // gitVariables keeps git from asking for a password, and from saving the token in the user's credential helper.
 func gitVariables(broker *url.URL) map[string]string {
-	n, _ := strconv.Atoi(os.Getenv("GIT_CONFIG_COUNT")) // unset is none
+	n, _ := strconv.Atoi(os.Getenv("GIT_CONFIG_COUNT")) // If the variable is not set, there are no entries.
 	set := map[string]string{
 		"GIT_HTTP_PROXY_AUTHMETHOD":           "basic",
 		"GIT_CONFIG_COUNT":                    strconv.Itoa(n + 1),

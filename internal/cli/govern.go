@@ -27,7 +27,7 @@ func principal(text string) policy.Principal {
 
 func principalText(p policy.Principal) string { return strings.ToLower(p.Type) + ":" + p.Value }
 
-// target returns how to make an item of a collection, or for any other command how to change the one that is named.
+// target returns the method and path that create an item of a collection or, for any other command, that change the named item.
 func (c *cli) target(cmd *cobra.Command, collection, name string) (method, path string, _ error) {
 	if cmd.Name() == "create" {
 		return http.MethodPost, collection, nil
@@ -79,7 +79,7 @@ func (c *cli) folderSave(verb, short string) *cobra.Command {
 		return show(c, cmd, method, path, in, func(f lease.Folder) { listFolders([]lease.Folder{f}) })
 	})
 	cmd.Flags().StringSliceVar(&allow, "allow", nil, "`WHO[=LEVEL]`: an email address, group:NAME, role:ROLE or user:ID; VIEWER by default")
-	_ = cmd.MarkFlagRequired("allow") // the flag exists
+	_ = cmd.MarkFlagRequired("allow") // This cannot fail, since the flag exists.
 	return c.withJSON(cmd)
 }
 
@@ -94,9 +94,11 @@ func (c *cli) recordSave(verb, short string) *cobra.Command {
 	var source lease.SourceInput
 	var secret secretFlags
 	cmd := command(verb+" NAME", short, "keyvalet access record "+verb+" 'Staging database' --folder Platform --secret-stdin", func(cmd *cobra.Command, args []string) (err error) {
-		switch in.Source, in.Name = &source, when(verb == "create", args[0]); {
+		in.Source, in.Name = &source, when(verb == "create", args[0])
+		switch {
 		case source.Credential != "":
-			if source.Type = lease.FromCredential; source.Capabilities == nil {
+			source.Type = lease.FromCredential
+			if source.Capabilities == nil {
 				source.Capabilities = []string{source.Credential}
 			}
 		case source.Capabilities != nil || cmd.Flags().Changed("budget"):
@@ -131,13 +133,13 @@ func (c *cli) recordSave(verb, short string) *cobra.Command {
 	flags.StringVar(&in.Policies.Lease, "lease-policy", "", "`NAME` of a policy in place of the default")
 	cmd.MarkFlagsMutuallyExclusive("secret", "secret-stdin", "credential", "keeper-uid")
 	if verb == "create" {
-		_ = cmd.MarkFlagRequired("folder") // the flag exists
+		_ = cmd.MarkFlagRequired("folder") // This cannot fail, since the flag exists.
 	}
 	return c.withJSON(cmd)
 }
 
 func (c *cli) authorityCommand() *cobra.Command {
-	// on runs a command whose first argument is a record.
+	// on makes the body of a command whose first argument names a record.
 	on := func(use, short, example string, run func(cmd *cobra.Command, path string, args []string) error) *cobra.Command {
 		return c.withJSON(command(use, short, "keyvalet access authority "+example, func(cmd *cobra.Command, args []string) error {
 			id, err := c.idOf(cmd, recordsPath, args[0])

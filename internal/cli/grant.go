@@ -98,7 +98,7 @@ func (c *cli) grantUpdate() *cobra.Command {
 		if len(patch) == 0 {
 			return usage("no flag says what to change")
 		}
-		if l.Period != "" { // an amount alone keeps the grant's period
+		if l.Period != "" { // A budget that names no period keeps the grant's period.
 			patch["limits"].(map[string]any)["period"] = l.Period
 		}
 		return show(c, cmd, http.MethodPatch, at(grantsPath, args[0]), patch, printGrant)

@@ -89,7 +89,7 @@ func (im *importer) prepare(ctx context.Context, args []string) (err error) {
 		}
 		im.plan = planImport(im.file.Entries, true)
 	}
-	if len(im.plan.credentials) == 0 { // no reason to start a broker
+	if len(im.plan.credentials) == 0 { // With nothing to store, no broker is started.
 		return nil
 	}
 	existing, err := fetch[[]vault.Credential](ctx, im.cli, http.MethodGet, credentialsPath, nil)
@@ -121,11 +121,11 @@ func (im *importer) showPlan() {
 
 func confirmImport(credentials int) bool {
 	fmt.Fprintf(os.Stderr, "Store %s? [y/N] ", count(credentials, "credential", "credentials"))
-	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n') // no answer is no
+	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n') // No answer counts as no.
 	return slices.Contains([]string{"y", "yes"}, strings.ToLower(strings.TrimSpace(answer)))
 }
 
-// store goes on after a failure, so that one bad key does not hold back the others.
+// store stores each credential. It goes on after a failure, so that one bad key does not block the others.
 func (im *importer) store(ctx context.Context) {
 	for _, c := range im.plan.credentials {
 		id, method, path := c.provider.Provider, http.MethodPost, credentialsPath

@@ -14,7 +14,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
-// What becomes of a variable. One that holds no key is skipped; one whose key is not stored has failed.
+// The outcomes for a variable. A variable that has no key is skipped, and one whose key was not stored has failed.
 const (
 	importPlanned = "planned"
 	importStored  = "stored"
@@ -58,7 +58,7 @@ var (
 		`(^|[-_ ])(your[-_ ]?(\w+[-_ ])*(api)?(key|token|secret|password|id|sid)|(change|replace)[-_ ]?(me|this)|placeholder)($|[-_ ])|^your[-_ ]|(key|token|secret|goes)[-_ ]here$`)
 )
 
-// whyNoKey says what a value is, if it is not a key.
+// whyNoKey describes a value that is not a key, and returns "" for one that may be.
 func whyNoKey(value string) string {
 	switch {
 	case value == "":
@@ -199,7 +199,7 @@ func (c *importCredential) place(existing []vault.Credential, replace bool) bool
 	return c.mark(importPlanned, "replace the secret of %s, for %s%s", id, brief(existing[i].Hosts), when(existing[i].Disabled, " (it stays disabled)"))
 }
 
-// keys returns the variables with a given status, but for the public ones.
+// keys returns the variables with a given status, except for those whose values are public.
 func (p *importPlan) keys(status string) []*importRow {
 	return slices.DeleteFunc(slices.Clone(p.Variables), func(row *importRow) bool { return row.public || row.Status != status })
 }

@@ -23,7 +23,7 @@ type envFile struct {
 func readEnvFile(path string) (*envFile, error) {
 	r, err := os.Open(path)
 	if err != nil {
-		return nil, fmt.Errorf("cannot open the file: %w", errors.Unwrap(err)) // without its name, which may be a misplaced key
+		return nil, fmt.Errorf("cannot open the file: %w", errors.Unwrap(err)) // The file's name is left out, because it may be a misplaced key.
 	}
 	defer r.Close()
 	f := &envFile{path: path}

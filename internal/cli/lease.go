@@ -44,9 +44,9 @@ func (c *cli) issuanceToken(ctx context.Context, id string) (string, error) {
 	return claimed.IssuanceToken, textfile.Replace(path, strings.NewReader(claimed.IssuanceToken))
 }
 
-// proving posts in, whose proof is given. If the broker then sends a code, it asks for that and posts again.
+// proving posts a request that may need a second factor. If the broker answers by sending a code, it asks the person for the code and posts again.
 func (c *cli) proving(ctx context.Context, path string, in any, proof *lease.Proof) (json.RawMessage, error) {
-	proof.Method = lease.BySMS // a passkey needs the console
+	proof.Method = lease.BySMS // A passkey can only be used in the console.
 	raw, err := fetch[json.RawMessage](ctx, c, http.MethodPost, path, in)
 	var challenge lease.Challenge
 	if err != nil || json.Unmarshal(raw, &challenge) != nil || challenge.ID == "" {
@@ -74,7 +74,7 @@ func (c *cli) accessIssue() *cobra.Command {
 	}))
 }
 
-// beginLease gets a run's token from a lease. It ends with the run, and the lease goes on.
+// beginLease gets a run's token from a lease. The token ends with the run, and the lease goes on.
 func (c *cli) beginLease(ctx context.Context, id string, request grant.Request) (*session, error) {
 	leased, err := fetch[lease.View](ctx, c, http.MethodGet, at(requestsPath, id), nil)
 	if err != nil {
@@ -85,7 +85,10 @@ func (c *cli) beginLease(ctx context.Context, id string, request grant.Request) 
 	}
 	var issued operator.Issued
 	raw, err := c.issue(ctx, id, lease.IssueInput{Run: true, LockNetwork: request.LockNetwork})
-	if err = cmp.Or(err, json.Unmarshal(raw, &issued)); err != nil {
+	if err != nil {
+		return nil, err
+	}
+	if err := json.Unmarshal(raw, &issued); err != nil {
 		return nil, err
 	}
 	return &session{Minted: *issued.Minted, client: c.client, issuance: at(at(requestsPath, id)+"/issuances", issued.IssuanceID)}, nil

@@ -27,7 +27,8 @@ func (dollars) Type() string   { return "USD" }
 func (dollars) String() string { return "" }
 
 func (d dollars) Set(text string) error {
-	if *d.target = nil; text == "none" {
+	*d.target = nil
+	if text == "none" {
 		return nil
 	}
 	amount, err := parseDollars(text)
@@ -44,7 +45,8 @@ func (budget) String() string { return "" }
 func (b budget) Set(text string) error {
 	var amount *money.Amount
 	number, period, periodic := strings.Cut(text, "/")
-	if b.Period = money.Period(period); (dollars{&amount}).Set(number) != nil || b.Check() != nil || periodic && (period == "" || amount == nil) {
+	b.Period = money.Period(period)
+	if (dollars{&amount}).Set(number) != nil || b.Check() != nil || periodic && (period == "" || amount == nil) {
 		return errors.New("it takes dollars, like 5, 0.25, 10/day or 100/month")
 	}
 	b.MaxBudgetCents = (*money.Cents)(amount)

@@ -90,7 +90,10 @@ func (f *loginFlags) readClient(cmd *cobra.Command) (json.RawMessage, error) {
 	}
 	if f.clientSecret.given(cmd) {
 		text, err := f.clientSecret.read(cmd, "")
-		if err := cmp.Or(err, json.Unmarshal(text, &f.client.ClientSecret)); err != nil {
+		if err != nil {
+			return nil, err
+		}
+		if err := json.Unmarshal(text, &f.client.ClientSecret); err != nil {
 			return nil, err
 		}
 	}
@@ -140,7 +143,7 @@ func openBrowser(ctx context.Context, address string) {
 	_ = exec.CommandContext(ctx, argv[0], append(argv[1:], address)...).Start() //nolint:gosec // the user's own browser; the address is printed anyway
 }
 
-// awaitCallback serves until the browser returns with the right state. Any page can send it here with a wrong one.
+// awaitCallback serves until the browser returns with the right state. It ignores a wrong state, because any page can send the browser here.
 func awaitCallback(listener net.Listener, state string) (oauthlogin.Callback, error) {
 	answers := make(chan url.Values, 1)
 	server := &http.Server{ReadHeaderTimeout: 10 * time.Second, Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -151,13 +154,13 @@ func awaitCallback(listener net.Listener, state string) (oauthlogin.Callback, er
 		const page = "keyvalet has the provider's answer. You can close this tab; the terminal shows the outcome.\n"
 		w.Header().Set("Content-Length", fmt.Sprint(len(page)))
 		fmt.Fprint(w, page)
-		_ = http.NewResponseController(w).Flush() // the tab may be closed
+		_ = http.NewResponseController(w).Flush() // This fails only if the tab was closed.
 		select {
 		case answers <- r.URL.Query():
 		default:
 		}
 	})}
-	go func() { _ = server.Serve(listener) }() // it ends with the listener
+	go func() { _ = server.Serve(listener) }() // It serves until the listener is closed.
 	select {
 	case query := <-answers:
 		if query.Get("code") == "" {

@@ -28,7 +28,7 @@ func (c *cli) mcpCommand() *cobra.Command {
 		})
 	cmd.Long = cmd.Short + ".\n\nInside `keyvalet run` it uses that run's token. Elsewhere it needs -c, and holds a grant for as long as it runs."
 	flags.declare(cmd, "as long as it runs")
-	cmd.Flags().VisitAll(func(f *pflag.Flag) { f.Annotations = nil }) // no scope is required: the token may be inherited
+	cmd.Flags().VisitAll(func(f *pflag.Flag) { f.Annotations = nil }) // No scope is required, because the token may be inherited.
 	return cmd
 }
 
@@ -36,7 +36,7 @@ func (c *cli) mcpCommand() *cobra.Command {
 func (c *cli) mcpCaller(cmd *cobra.Command, flags *mintFlags) (_ *client, done func(), err error) {
 	if base, token := os.Getenv("AIVAULT_BASE_URL"), os.Getenv("AIVAULT_TOKEN"); base != "" && token != "" {
 		cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
-			if f.Changed { // to ignore a limit would give more than was meant
+			if f.Changed { // A limit cannot apply to an inherited token, and ignoring it would allow more than was meant.
 				err = usage("--%s cannot change the token in AIVAULT_TOKEN; give it to the `keyvalet run` that made the token", f.Name)
 			}
 		})

@@ -29,7 +29,7 @@ func table(rows [][]string) {
 		}
 		fmt.Fprintln(w, strings.Join(row, "\t"))
 	}
-	_ = w.Flush() // standard output is closed
+	_ = w.Flush() // This fails only if standard output is closed.
 }
 
 // list prints a table with one row for each item, or what to do if there are none.
@@ -66,7 +66,7 @@ func printJSON(raw []byte) error {
 }
 
 func compact(v any) string {
-	text, _ := json.Marshal(v) // it came from JSON
+	text, _ := json.Marshal(v) // This cannot fail, since the value came from JSON.
 	return string(text)
 }
 

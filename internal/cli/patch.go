@@ -43,7 +43,8 @@ func (l limit[N]) Type() string   { return "N" }
 func (l limit[N]) String() string { return "" }
 
 func (l limit[N]) Set(text string) error {
-	if *l.target = nil; text != "none" && (strings.HasPrefix(text, "-") || json.Unmarshal([]byte(text), l.target) != nil) {
+	*l.target = nil
+	if text != "none" && (strings.HasPrefix(text, "-") || json.Unmarshal([]byte(text), l.target) != nil) {
 		return errors.New("it takes a number from 0 up, or none")
 	}
 	return nil

@@ -4,5 +4,5 @@ package cli
 
 import "syscall"
 
-// Only Linux can do this. Elsewhere a child outlives a killed wrapper, with a dead token.
+// Only Linux can end a child together with its parent. Elsewhere the child outlives a killed `run`, but its token has ended.
 func diesWithParent() *syscall.SysProcAttr { return nil }

@@ -14,10 +14,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// detach parts a process from our terminal, and from the pipes and locks that we inherited, whose owners would wait for it.
+// detach separates a process from this terminal, and from inherited pipes and locks, whose owners would otherwise wait for it to end.
 func detach(process *exec.Cmd) {
 	process.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	process.ExtraFiles = make([]*os.File, 247) // nil closes a descriptor: 3 to 249, under the lowest usual limit
+	process.ExtraFiles = make([]*os.File, 247) // Each nil closes a descriptor, here 3 to 249, which is under the lowest usual limit.
 }
 
 // inForeground reports whether the terminal sends its signals to our process group, and so to the child already.
@@ -28,7 +28,7 @@ func inForeground() bool {
 	}
 	defer tty.Close()
 	foreground, err := unix.IoctlGetInt(int(tty.Fd()), unix.TIOCGPGRP)
-	own, _ := unix.Getpgid(0) // it cannot fail for this process
+	own, _ := unix.Getpgid(0) // This cannot fail for the calling process.
 	return err == nil && foreground == own
 }
 
@@ -36,7 +36,7 @@ func forward(signals <-chan os.Signal, child *os.Process) {
 	for sig := range signals {
 		fromKeyboard := sig == unix.SIGINT || sig == unix.SIGQUIT || sig == unix.SIGTSTP || sig == unix.SIGWINCH
 		if !fromKeyboard || !inForeground() {
-			_ = child.Signal(sig) // it may have just exited
+			_ = child.Signal(sig) // This fails only if the child has just exited.
 		}
 	}
 }
@@ -46,11 +46,11 @@ func forward(signals <-chan os.Signal, child *os.Process) {
 func supervise(child *exec.Cmd, start func() (*os.Process, error)) (exit func() error, err error) {
 	signals := make(chan os.Signal, 16)
 	for _, sig := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGTSTP, unix.SIGCONT, unix.SIGWINCH} {
-		if !signal.Ignored(sig) { // under nohup the child must ignore it too
+		if !signal.Ignored(sig) { // Under nohup the signal is ignored, and the child must inherit that.
 			signal.Notify(signals, sig)
 		}
 	}
-	runtime.LockOSThread() // the child dies with the thread that started it
+	runtime.LockOSThread() // The child is killed when the thread that started it ends.
 	child.SysProcAttr = diesWithParent()
 	process, err := start()
 	if err != nil {
@@ -65,8 +65,8 @@ func supervise(child *exec.Cmd, start func() (*os.Process, error)) (exit func() 
 		case err != nil:
 			return nil, err
 		case status.Stopped():
-			if status.StopSignal() != unix.SIGTTIN && status.StopSignal() != unix.SIGTTOU { // those stop the whole group
-				_ = unix.Kill(os.Getpid(), unix.SIGSTOP) // the shell watches us, not the child
+			if status.StopSignal() != unix.SIGTTIN && status.StopSignal() != unix.SIGTTOU { // Those signals stop the whole process group, this process included.
+				_ = unix.Kill(os.Getpid(), unix.SIGSTOP) // The shell watches this process and not the child, so this one stops too.
 			}
 		case status.Signaled():
 			return func() error { return dieOf(status.Signal()) }, nil
@@ -80,7 +80,7 @@ func supervise(child *exec.Cmd, start func() (*os.Process, error)) (exit func() 
 func dieOf(sig unix.Signal) error {
 	if sig == unix.SIGINT || sig == unix.SIGTERM || sig == unix.SIGHUP || sig == unix.SIGKILL {
 		signal.Reset(sig)
-		_ = unix.Kill(os.Getpid(), sig) // if we live, the status below says the same
+		_ = unix.Kill(os.Getpid(), sig) // If this process survives the signal, the exit status below says the same.
 		time.Sleep(time.Second)
 	}
 	return exitStatus(128 + int(sig))

@@ -54,7 +54,7 @@ func (f *secretFlags) read(cmd *cobra.Command, help string) (json.RawMessage, er
 		return nil, fmt.Errorf("cannot read the secret: %w", err)
 	}
 	value := textfile.Value(text)
-	if value != strings.TrimSpace(text) { // a password may really have them
+	if value != strings.TrimSpace(text) { // A password may really begin or end with spaces.
 		note("Taken without the quotes around it. To keep them, put quotes of the other kind around those.")
 	}
 	return json.Marshal(value)
@@ -67,7 +67,7 @@ func promptHidden(prompt string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	defer func() { _ = term.Restore(fd, before) }() // nothing is left to try
+	defer func() { _ = term.Restore(fd, before) }() // If this fails, nothing else can restore the terminal.
 	terminal := term.NewTerminal(struct {
 		io.Reader
 		io.Writer

@@ -62,7 +62,7 @@ func rootSources() map[string][]string {
 		if i := slices.IndexFunc(names, func(name string) bool { return os.Getenv(name) != "" }); i >= 0 {
 			file = os.Getenv(names[i])
 		}
-		if file != "" { // with no roots to keep, a bundle would cut the tool off from every other host
+		if file != "" { // If there are no roots to keep, a bundle would cut the tool off from every other host.
 			sources[names[0]] = slices.Compact(append([]string{file}, folders...))
 		}
 	}
@@ -72,7 +72,7 @@ func rootSources() map[string][]string {
 	return sources
 }
 
-// certificatesIn leaves out all else, such as a private key. What cannot be read gave the tool no roots either.
+// certificatesIn returns only the certificates in the files, and never a private key. It skips a file that cannot be read, as the tool would.
 func certificatesIn(paths []string) (bundle []byte) {
 	for _, path := range paths {
 		files := []string{path}

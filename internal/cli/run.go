@@ -82,7 +82,7 @@ variables with the token in the key's place. Inherited provider keys are removed
 On Linux the program is confined: it cannot read the vault or well-known secret files, or change shell start-up files.`
 	cmd.DisableFlagsInUseLine = true
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if confine.show { // it needs neither a scope nor a program
+		if confine.show { // Showing the sandbox needs neither a scope nor a program.
 			return cmd.Flags().Set("capability", "")
 		}
 		if len(args) == 0 || cmd.ArgsLenAtDash() > 0 {
@@ -108,7 +108,7 @@ func summarizeRun(g grant.View) string {
 		when(used.RefusedCount > 0, " (why: keyvalet audit tail --grant "+g.ID+")")
 }
 
-// cannotRun ends as a shell would.
+// cannotRun reports a program that could not be started, with the exit status that a shell would give.
 func cannotRun(err error) error {
 	note("keyvalet: %v", err)
 	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
@@ -122,7 +122,7 @@ type session struct {
 	operator.Minted
 	client *client
 	detach context.CancelFunc
-	// issuance is set instead for a lease's token, to the path at which that is revoked.
+	// issuance is set, in place of detach, for a lease's token. It is the path at which that token is revoked.
 	issuance string
 }
 
@@ -134,12 +134,12 @@ func (c *cli) beginSession(ctx context.Context, request grant.Request) (*session
 	}
 	s := &session{Minted: minted, client: c.client}
 	ctx, s.detach = context.WithCancel(ctx)
-	held, err := s.attach(ctx)
+	attached, err := s.attach(ctx)
 	if err != nil {
 		s.end(ctx)
 		return nil, err
 	}
-	go s.stayAttached(ctx, held)
+	go s.stayAttached(ctx, attached)
 	return s, nil
 }
 
@@ -148,11 +148,11 @@ func (s *session) attach(ctx context.Context) (io.ReadCloser, error) {
 }
 
 // stayAttached carries the grant over a restart of the broker.
-func (s *session) stayAttached(ctx context.Context, held io.ReadCloser) {
-	for err := error(nil); ctx.Err() == nil && !fault.Is(err, fault.Conflict); held, err = s.attach(ctx) {
+func (s *session) stayAttached(ctx context.Context, attached io.ReadCloser) {
+	for err := error(nil); ctx.Err() == nil && !fault.Is(err, fault.Conflict); attached, err = s.attach(ctx) {
 		if err == nil {
-			_, _ = io.Copy(io.Discard, held) // however it ends, attach again
-			_ = held.Close()
+			_, _ = io.Copy(io.Discard, attached) // However the answer ends, the loop attaches again.
+			_ = attached.Close()
 		}
 		time.Sleep(200 * time.Millisecond)
 	}

@@ -39,9 +39,13 @@ func (c *cli) serveCommand() *cobra.Command {
 			app.LogTo(os.Stderr)
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
-			context.AfterFunc(ctx, stop) // a second signal ends it at once
+			context.AfterFunc(ctx, stop) // A second signal then ends the process at once.
 			err = app.Serve(ctx, &settings)
-			if errors.Is(err, app.ErrRunning) && settings.OnDemand == 0 && takeOver(ctx, folder) {
+			if errors.Is(err, app.ErrRunning) && settings.OnDemand > 0 {
+				note("keyvalet: %v", err)
+				return exitStatus(lostRaceStatus)
+			}
+			if errors.Is(err, app.ErrRunning) && takeOver(ctx, folder) {
 				err = app.Serve(ctx, &settings)
 			}
 			return err
@@ -58,6 +62,9 @@ func takeOver(ctx context.Context, folder app.Folder) bool {
 	return err == nil && client.call(ctx, http.MethodGet, "/api/status", nil, &status) == nil && status.OnDemand &&
 		client.call(ctx, http.MethodPost, "/api/stop", nil, nil) == nil && awaitRelease(ctx, folder) == nil
 }
+
+// lostRaceStatus is the exit status with which a broker that was started on demand tells the command that another broker was first.
+const lostRaceStatus = 75
 
 // awaitRelease waits until no broker owns the folder, or a new one does.
 func awaitRelease(ctx context.Context, folder app.Folder) error {
@@ -85,7 +92,7 @@ func startBroker(ctx context.Context, folder app.Folder) (*client, error) {
 		}
 		if exited == nil {
 			unlock, err := folder.Lock()
-			if errors.Is(err, app.ErrRunning) { // one is starting or stopping
+			if errors.Is(err, app.ErrRunning) { // Another broker is starting or stopping.
 				continue
 			}
 			if err != nil {
@@ -97,7 +104,8 @@ func startBroker(ctx context.Context, folder app.Folder) (*client, error) {
 		}
 		select {
 		case err := <-exited:
-			if exited = nil; !strings.Contains(err.Error(), app.ErrRunning.Error()) {
+			exited = nil
+			if !errors.Is(err, app.ErrRunning) {
 				return nil, err
 			}
 		default:
@@ -106,7 +114,7 @@ func startBroker(ctx context.Context, folder app.Folder) (*client, error) {
 	return nil, fmt.Errorf("the broker did not start within %s; its log is %s", startTimeout, folder.LogPath())
 }
 
-// spawn starts the broker's process. If it exits, the channel gets what it said.
+// spawn starts the broker's process. If the process exits, the channel gets its error message, or app.ErrRunning if another broker was first.
 func spawn(folder app.Folder, unlock func() error) (<-chan error, error) {
 	self, err := os.Executable()
 	if err := errors.Join(err, unlock()); err != nil {
@@ -132,6 +140,10 @@ func spawn(folder app.Folder, unlock func() error) (<-chan error, error) {
 	exited := make(chan error, 1)
 	go func() {
 		said := fmt.Sprint(process.Wait())
+		if process.ProcessState.ExitCode() == lostRaceStatus {
+			exited <- app.ErrRunning
+			return
+		}
 		if text, err := os.ReadFile(folder.LogPath()); err == nil && int64(len(text)) > start {
 			said = strings.TrimSpace(strings.TrimPrefix(string(text[start:]), "keyvalet: "))
 		}
@@ -169,7 +181,7 @@ func (c *cli) stopCommand() *cobra.Command {
 			err = client.call(cmd.Context(), http.MethodPost, "/api/stop", nil, nil)
 		}
 		if err == nil && c.server == "" {
-			folder, _ := c.folder() // connect found it
+			folder, _ := c.folder() // This cannot fail, since connect has found the folder.
 			err = awaitRelease(cmd.Context(), folder)
 		}
 		if err == nil {

@@ -38,7 +38,7 @@ func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string, insteadO
 	f.declareAccount(cmd)
 	flags.StringToStringVar(&f.request.Context, "context", nil, "`KEY=VALUE` to put in each call's record")
 	cmd.MarkFlagsOneRequired(append([]string{"capability", "ask"}, insteadOfScopes...)...)
-	_, _ = cmd.RegisterFlagCompletionFunc("capability", completeScopes), cmd.RegisterFlagCompletionFunc("ask", completeScopes) // the flags exist
+	_, _ = cmd.RegisterFlagCompletionFunc("capability", completeScopes), cmd.RegisterFlagCompletionFunc("ask", completeScopes) // This cannot fail, since the flags exist.
 }
 
 func (f *mintFlags) build(c *cli, cmd *cobra.Command) (grant.Request, error) {
@@ -58,7 +58,7 @@ func (f *mintFlags) build(c *cli, cmd *cobra.Command) (grant.Request, error) {
 		}
 	}
 	if c.server == "" {
-		r.WorkDir, _ = os.Getwd() // a folder that is gone has no files to offer
+		r.WorkDir, _ = os.Getwd() // If the working folder is gone, it has no files to offer.
 	}
 	return r, nil
 }

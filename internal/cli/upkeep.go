@@ -90,7 +90,7 @@ func checkBackupPath(path, dataDir string) error {
 			return usage("%s exists and is not an earlier backup; name another file", path)
 		}
 	}
-	dir, _ := filepath.Split(path) // Dir would cancel a link against a following ..
+	dir, _ := filepath.Split(path) // filepath.Dir would drop a symbolic link that is followed by "..".
 	parent, parentErr := os.Stat(dir + ".")
 	data, dataErr := os.Stat(dataDir)
 	if parentErr == nil && dataErr == nil && os.SameFile(parent, data) {

@@ -56,7 +56,8 @@ func printUsage(rows []grant.UsageRow, by []string) {
 	for _, row := range rows {
 		total.Add(row.Usage)
 	}
-	if *total.Part(by[0]) = "total"; len(rows) > 1 {
+	*total.Part(by[0]) = "total"
+	if len(rows) > 1 {
 		rows = append(rows, total)
 	}
 	list(rows, strings.ToUpper(strings.Join(by, " "))+" CALLS INPUT CACHED OUTPUT COST", "No calls in that time.", func(row grant.UsageRow) []string {
@@ -71,7 +72,7 @@ func printUsage(rows []grant.UsageRow, by []string) {
 }
 
 func writeUsageCSV(rows []grant.UsageRow, by []string) error {
-	// A spreadsheet would run a name that begins like a formula.
+	// A spreadsheet would run a name that begins like a formula, so such a name is escaped.
 	inert := func(name string) string { return when(strings.IndexAny(name, "=+-@") == 0, "'") + name }
 	records := [][]string{strings.Fields(strings.Join(by, " ") + " calls inputTokens cachedTokens cacheWriteTokens outputTokens reasoningTokens costUsd estimatedCalls unpricedCalls")}
 	for _, r := range rows {

@@ -68,7 +68,8 @@ func (c *cli) userChange(use, short, method string) *cobra.Command {
 		if method == http.MethodPost {
 			path, in.Email = usersPath, args[0]
 		}
-		if in.Groups = slices.DeleteFunc(in.Groups, func(g string) bool { return g == "" }); disable || enable {
+		in.Groups = slices.DeleteFunc(in.Groups, func(g string) bool { return g == "" })
+		if disable || enable {
 			in.Disabled = &disable
 		}
 		if cmd.Flags().Changed("allow-multiple-leases") {

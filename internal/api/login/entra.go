@@ -59,7 +59,7 @@ func (t tenant) Authenticate(ctx context.Context, token string) (identity.Actor,
 	return t.login.People.ByDirectoryID(ctx, person.ObjectID)
 }
 
-// external describes a person. No address in a token is verified, so a newcomer's is their principal name in the directory.
+// external describes a person to the people service. Entra ID verifies no address in a token, so a newcomer's address is taken from their principal name in the directory.
 func (t tenant) external(ctx context.Context, person entra.Person) (people.External, error) {
 	who := people.External{Issuer: t.Issuer(), Subject: person.ObjectID, Groups: person.Groups, GroupsAt: person.GroupsAt}
 	if _, err := t.login.People.ByDirectoryID(ctx, person.ObjectID); !fault.Is(err, fault.NotFound) {
@@ -70,7 +70,7 @@ func (t tenant) external(ctx context.Context, person entra.Person) (people.Exter
 	}
 	member, err := t.Member(ctx, person.ObjectID)
 	if fault.Is(err, fault.NotFound) {
-		return who, nil // with no address, they are a stranger
+		return who, nil // Without an address the person matches no account, and is refused.
 	}
 	who.Email, who.Name, who.EmailVerified = member.PrincipalName, member.Name, err == nil
 	return who, err

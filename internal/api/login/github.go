@@ -29,7 +29,7 @@ func (gitHub) endpoint(context.Context) (oauth2.Endpoint, error) {
 	return oauth2.Endpoint{AuthURL: gitHubSite + "/login/oauth/authorize", TokenURL: gitHubSite + "/login/oauth/access_token", AuthStyle: oauth2.AuthStyleInParams}, nil
 }
 
-// identify goes by the numeric id, since a user name can pass to someone else, and ignores the profile's address.
+// identify knows a person by GitHub's numeric id, because a user name can pass to someone else. It ignores the profile's address, which is not verified.
 func (g gitHub) identify(ctx context.Context, token *oauth2.Token, _ string) (who people.External, _ error) {
 	var user struct {
 		ID   int64

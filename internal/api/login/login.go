@@ -1,4 +1,4 @@
-// Package login holds the ways in which a person proves who they are.
+// Package login serves the ways in which a person proves who they are.
 package login
 
 import (
@@ -24,7 +24,7 @@ const (
 	// attemptLifetime is how long a person has between beginning a log-in and finishing it.
 	attemptLifetime = 10 * time.Minute
 	maxNextBytes    = 1024
-	// stepsPerAddress is per minute. A log-in takes two steps, and a whole office may share an address.
+	// stepsPerAddress is how many steps of logging in one address may take in a minute. A log-in takes two, and a whole office may share an address.
 	stepsPerAddress = 240
 )
 
@@ -39,7 +39,7 @@ type Login struct {
 	Keys      *seal.Keys
 	PublicURL *url.URL
 	Providers []Provider
-	// Domains are those whose verified addresses may join without having been added.
+	// Domains lists the email domains whose people may join without having been added, if their address is verified.
 	Domains []string
 	// BuilderSignUp lets anyone else with a GitHub account join as a builder.
 	BuilderSignUp bool
@@ -124,7 +124,7 @@ func (l *Login) end(w http.ResponseWriter, r *http.Request, userID, next string,
 	http.Redirect(w, r, "/login?"+query.Encode(), http.StatusSeeOther)
 }
 
-// denial is the refusal of a person, as against a fault on the way.
+// denial is an error that means that the person was refused, and not that something failed.
 type denial struct{ error }
 
 // asDenial marks the refusals among the people service's errors.
@@ -142,15 +142,15 @@ type attempt[T any] struct {
 }
 
 func (l *Login) cookie(value string, maxAge int) *http.Cookie {
-	// Lax lets it come back from a provider.
+	// SameSite is Lax so that the browser sends the cookie when it returns from an identity provider.
 	c := &http.Cookie{Name: "keyvalet_attempt", Value: value, Path: "/login/", MaxAge: maxAge, HttpOnly: true, SameSite: http.SameSiteLaxMode}
 	if l.PublicURL.Scheme == "https" {
-		c.Name, c.Path, c.Secure = "__Host-"+c.Name, "/", true // a sibling domain cannot plant one
+		c.Name, c.Path, c.Secure = "__Host-"+c.Name, "/", true // The prefix keeps a sibling domain from setting this cookie.
 	}
 	return c
 }
 
-// remember gives the browser an attempt that only the same purpose opens.
+// remember stores an attempt in the browser's cookie, sealed so that it opens only for the same purpose.
 func remember[T any](l *Login, w http.ResponseWriter, purpose string, data T) error {
 	sealed, err := l.Keys.Seal(attempt[T]{time.Now(), data}, "log-in attempt", purpose)
 	if err == nil {

@@ -84,7 +84,7 @@ func (o *openID) identify(ctx context.Context, token *oauth2.Token, nonce string
 	// In the code flow a provider may keep the address out of the ID token.
 	info, err := p.UserInfo(ctx, oauth2.StaticTokenSource(token))
 	if err != nil || info.Subject != id.Subject {
-		return who, nil // someone who is known by their subject needs no address
+		return who, nil // A person who has logged in before is known by their subject, and needs no address.
 	}
 	who.Email, who.EmailVerified = info.Email, info.EmailVerified
 	return who, nil

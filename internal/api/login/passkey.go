@@ -19,7 +19,7 @@ import (
 
 const (
 	maxFormBytes = 64 << 10
-	// asserting is the purpose of a passkey log-in's attempt. A registration's adds its invitation to registering.
+	// These are the purposes under which attempts are sealed. A registration's purpose is registering followed by its invitation.
 	asserting, registering = "passkey", "passkey for "
 )
 
@@ -29,12 +29,12 @@ var script string
 func serveScript(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "text/javascript; charset=utf-8")
 	w.Header().Set("Cache-Control", "no-cache")
-	_, _ = io.WriteString(w, script) // the caller has left
+	_, _ = io.WriteString(w, script) // This fails only if the caller has left.
 }
 
 var crossOrigin = http.NewCrossOriginProtection()
 
-// ownForm passes on the forms that this site's pages post, once they are parsed.
+// ownForm parses a form and passes it on, unless another site's page posted it.
 func ownForm(handle http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		r.Body = http.MaxBytesReader(w, r.Body, maxFormBytes)
@@ -49,7 +49,7 @@ func ownForm(handle http.HandlerFunc) http.HandlerFunc {
 	}
 }
 
-// options serves the first step of a ceremony: what the script hands to the browser's WebAuthn API.
+// options serves the first step of using or making a passkey. Its answer is what the script hands to the browser's WebAuthn API.
 func options(begin func(http.ResponseWriter, *http.Request) (any, error)) http.HandlerFunc {
 	return ownForm(func(w http.ResponseWriter, r *http.Request) {
 		if answer, err := begin(w, r); err != nil {
@@ -60,7 +60,7 @@ func options(begin func(http.ResponseWriter, *http.Request) (any, error)) http.H
 	})
 }
 
-// form serves the second step, which ends in a log-in.
+// form serves the second step of using or making a passkey, which ends in a log-in.
 func (l *Login) form(finish func(http.ResponseWriter, *http.Request) (userID string, _ error)) http.HandlerFunc {
 	return ownForm(func(w http.ResponseWriter, r *http.Request) {
 		userID, err := finish(w, r)
@@ -94,11 +94,16 @@ func (h *holder) WebAuthnCredentials() []webauthn.Credential { return h.credenti
 
 func (l *Login) holder(ctx context.Context, userID string) (*holder, error) {
 	user, passkeys, err := l.People.Passkeys(ctx, userID)
+	if err != nil {
+		return nil, err
+	}
 	h := &holder{user, make([]webauthn.Credential, len(passkeys))}
 	for i, p := range passkeys {
-		err = cmp.Or(err, json.Unmarshal(p.Data, &h.credentials[i]))
+		if err := json.Unmarshal(p.Data, &h.credentials[i]); err != nil {
+			return nil, err
+		}
 	}
-	return h, err
+	return h, nil
 }
 
 func (l *Login) invited(ctx context.Context, invitation string) (*holder, error) {
@@ -178,7 +183,7 @@ func (l *Login) finishAssertion(w http.ResponseWriter, r *http.Request) (string,
 	return h.ID, asDenial(l.use(r.Context(), h.ID, credential, a.Began))
 }
 
-// use notes that a passkey answered the challenge made at a time.
+// use records that a passkey has answered the challenge that was made at the given time.
 func (l *Login) use(ctx context.Context, userID string, credential *webauthn.Credential, challenged time.Time) error {
 	if credential.Authenticator.CloneWarning {
 		return fault.Invalid("the passkey's counter did not rise, so it may have been copied").Try("use another passkey, and tell an admin")

@@ -17,7 +17,7 @@ import (
 var errNoProof = fault.Policy("the passkey's answer was not accepted").Try("ask for a new challenge, and answer it with one of the passkeys that it names")
 
 // BeginProof challenges a person to use one of the given passkeys, as a second factor. The options go to the browser.
-// The session stays with the caller, who must keep it from being changed.
+// The caller keeps the WebAuthn session, and must protect it from being changed.
 func (l *Login) BeginProof(ctx context.Context, userID string, passkeyIDs [][]byte) (options, session json.RawMessage, err error) {
 	party, errParty := l.relyingParty()
 	h, err := l.holder(ctx, userID)

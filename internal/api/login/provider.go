@@ -27,7 +27,7 @@ type Provider struct {
 	dialect
 }
 
-// dialect is where providers differ. Each context carries the HTTP client, as oauth2.HTTPClient.
+// dialect is the part of logging in that differs between providers. Each context carries the HTTP client, as oauth2.HTTPClient.
 type dialect interface {
 	endpoint(ctx context.Context) (oauth2.Endpoint, error)
 	identify(ctx context.Context, token *oauth2.Token, nonce string) (people.External, error)
@@ -39,7 +39,7 @@ func (p Provider) callback() string { return p.path() + "/callback" }
 // trip is what ties a provider's answer to the browser that was sent there.
 type trip struct {
 	State, Nonce, Verifier string
-	// Next is bytes because JSON's escapes could make a string outgrow the cookie.
+	// Next is the page to go to afterwards. It is bytes because JSON's escapes could make a string outgrow the cookie.
 	Next []byte
 }
 
@@ -70,7 +70,8 @@ func (l *Login) leave(w http.ResponseWriter, r *http.Request, p Provider) {
 	w.Header().Set("Cache-Control", "no-store")
 	query := r.URL.Query()
 	next := localPath(query.Get("next"))
-	// The cookie must be set under the name to which the provider returns. Move only once: a proxy may rewrite Host.
+	// The cookie must be set under the host name to which the provider returns, so the browser is sent there first.
+	// That happens only once, because a proxy that rewrites Host would otherwise cause a loop.
 	if !strings.EqualFold(r.Host, l.PublicURL.Host) && !query.Has("moved") {
 		http.Redirect(w, r, l.PublicURL.String()+p.path()+"?"+url.Values{"next": {next}, "moved": {"1"}}.Encode(), http.StatusSeeOther)
 		return
@@ -112,7 +113,7 @@ func (l *Login) redeem(ctx context.Context, p Provider, t trip, answer url.Value
 	}
 	token, err := client.Exchange(ctx, answer.Get("code"), oauth2.VerifierOption(t.Verifier))
 	if refusal, ok := errors.AsType[*oauth2.RetrieveError](err); ok {
-		// Its description may quote the client secret.
+		// The refusal's description is left out, because it may quote the client secret.
 		return "", fmt.Errorf("the token endpoint answered %d %q", refusal.Response.StatusCode, fault.Clip(refusal.ErrorCode, 60))
 	} else if err != nil {
 		return "", err
@@ -124,7 +125,7 @@ func (l *Login) redeem(ctx context.Context, p Provider, t trip, answer url.Value
 	if userID, err = l.People.LogIn(ctx, who, l.joinsAs(who)); err != nil {
 		return "", asDenial(fmt.Errorf("%s (verified: %t): %w", fault.Clip(who.Email, 100), who.EmailVerified, err))
 	}
-	// Whatever depends on groups asks again and fails closed, so the log-in itself need not.
+	// A failure to read the person's groups does not stop the log-in. Whatever depends on groups reads them again, and refuses if it cannot.
 	if _, err := l.People.Current(ctx, userID); err != nil {
 		slog.Warn("a person's directory groups could not be read", "userId", userID, "cause", err)
 	}

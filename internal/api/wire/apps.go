@@ -14,7 +14,7 @@ type FieldErrors map[string][]string
 
 func (FieldErrors) Error() string { return "Validation failed" }
 
-// TextError writes an error as apps' clients expect it, with its text under "error". A status of 0 is the code's own.
+// TextError writes an error as apps' clients expect it, with its text under "error". If status is 0, the status of the error's code is used.
 func TextError(w http.ResponseWriter, status int, err error) {
 	body := map[string]any{}
 	if fields, ok := errors.AsType[FieldErrors](err); ok {

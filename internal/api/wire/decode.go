@@ -28,7 +28,7 @@ func ReadBody(r *http.Request, limit int64, hint string) ([]byte, error) {
 	if r.ContentLength > limit {
 		return nil, tooLarge()
 	}
-	// Memory follows the bytes that arrive, not the length that is claimed.
+	// The buffer grows with the bytes that arrive, so a client cannot use up memory merely by claiming a great length.
 	body := bytes.NewBuffer(make([]byte, 0, min(max(r.ContentLength, 0), 64<<10)+bytes.MinRead))
 	if n, err := body.ReadFrom(io.LimitReader(r.Body, limit+1)); n > limit {
 		return nil, tooLarge()
@@ -108,7 +108,7 @@ func describeType(t reflect.Type) string {
 	return "a whole number"
 }
 
-var fieldCache sync.Map // from a struct's type to its fields' types by JSON name
+var fieldCache sync.Map // It maps a struct's type to its fields' types, by JSON name.
 
 func fieldsOf(t reflect.Type) map[string]reflect.Type {
 	if fields, ok := fieldCache.Load(t); ok {
@@ -124,7 +124,7 @@ func fieldsOf(t reflect.Type) map[string]reflect.Type {
 	return fields
 }
 
-// checkFields does what encoding/json will not: it takes any case for a name, and lets the last of two win.
+// checkFields refuses unknown, miscased and repeated names. encoding/json would accept a name in any case, and let the last of two win.
 func checkFields(value gjson.Result, t reflect.Type, at string) (err error) {
 	for t.Kind() == reflect.Pointer {
 		t = t.Elem()

@@ -7,7 +7,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// ProviderError is the type of an error that is the provider's doing.
+// ProviderError is the error type, in OpenAI's form, for a failure at the provider.
 const ProviderError = "provider_error"
 
 // OpenAIError is an error in the form that OpenAI's SDKs read.

@@ -17,7 +17,7 @@ func SignInCaller(r *http.Request) signin.Caller {
 		JWT: Bearer(r), Secret: h.Get("X-Authai-Secret"), PublishableKey: h.Get("X-Authai-Publishable-Key"),
 		Origin: h.Get("Origin"), Address: PeerOf(r.Context()).Address,
 	}
-	if c.Origin == "" && h.Get("Sec-Fetch-Site") == "same-origin" { // a browser names no origin on such a GET
+	if c.Origin == "" && h.Get("Sec-Fetch-Site") == "same-origin" { // A browser sends no Origin with a GET to the page's own origin.
 		if page, err := url.Parse(r.Referer()); err == nil {
 			c.Origin = page.Scheme + "://" + page.Host
 		}

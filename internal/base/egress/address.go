@@ -25,7 +25,7 @@ var (
 	sixToFour = netip.MustParsePrefix("2002::/16")
 )
 
-// Public reports whether addr belongs to the public internet. An IPv6 address that carries an IPv4 one is judged by it.
+// Public reports whether addr belongs to the public internet. An IPv6 address that carries an IPv4 address is judged by that IPv4 address.
 func Public(addr netip.Addr) bool {
 	addr = addr.Unmap()
 	b := addr.As16()

@@ -20,7 +20,7 @@ type Config struct {
 	Proxy *url.URL
 	// DNSServer, if set, is asked for TXT records.
 	DNSServer string
-	// ConnectTimeout bounds a name's look-up, a connection and a TLS handshake, each.
+	// ConnectTimeout applies separately to looking up a name, to connecting and to the TLS handshake.
 	ConnectTimeout time.Duration
 }
 
@@ -82,7 +82,7 @@ func (c *Config) exception(host string) (Origin, bool) {
 	return Origin{}, false
 }
 
-// address is what a connection to the origin dials.
+// address returns the host and port to dial for the origin.
 func (o Origin) address() string {
 	name, port := split(o.Host)
 	if o.Scheme == "http" && port == httpsPort {

@@ -49,7 +49,7 @@ func (c *Client) dialThroughProxy(ctx context.Context, address string) (net.Conn
 	}
 	_ = conn.SetDeadline(time.Now().Add(c.config.ConnectTimeout))
 	var resp *http.Response
-	if err = r.Write(conn); err == nil { // a TLS server waits for its client, so nothing follows the answer yet
+	if err = r.Write(conn); err == nil { // A TLS server waits for its client to speak, so the buffered reader takes nothing beyond the answer.
 		resp, err = http.ReadResponse(bufio.NewReader(io.LimitReader(conn, MaxAnswerHeaderBytes)), r) //nolint:bodyclose // its body is the connection
 	}
 	if err == nil && resp.StatusCode != http.StatusOK {

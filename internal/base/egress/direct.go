@@ -134,7 +134,8 @@ func (d *directConn) exchange(r *http.Request, pool *pool) (resp *http.Response,
 		repeatable = d.left == MaxAnswerHeaderBytes && (r.Method == http.MethodGet || r.Method == http.MethodHead || r.Method == http.MethodOptions)
 	}
 	if err != nil {
-		if body.finish(false); d.left <= 0 {
+		body.finish(false)
+		if d.left <= 0 {
 			err = errLongHeaders
 		}
 		return nil, repeatable, err

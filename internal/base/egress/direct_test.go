@@ -19,7 +19,8 @@ func scripted(t *testing.T) (send func(method, reply string) (string, error), co
 		conn, buffered, _ := http.NewResponseController(w).Hijack()
 		defer conn.Close()
 		for err := error(nil); err == nil; r, err = http.ReadRequest(buffered.Reader) {
-			if requests.Add(1); r.Header.Get("X-Reply") == "" {
+			requests.Add(1)
+			if r.Header.Get("X-Reply") == "" {
 				return
 			}
 			_, _ = io.WriteString(conn, strings.ReplaceAll(r.Header.Get("X-Reply"), "|", "\r\n"))

@@ -24,7 +24,7 @@ type Client struct {
 	config   Config
 	resolver *resolver
 	dialer   *net.Dialer
-	// shared keeps its connections; single uses each for one request.
+	// shared keeps its connections for later requests, and single closes each connection after one request.
 	shared, single *http.Transport
 	pool           *pool
 }
@@ -77,7 +77,7 @@ func (c *Client) newTransport(cert *tls.Certificate) *http.Transport {
 	return t
 }
 
-// Check decides whether a normalised host may be called, and returns its scheme. Exceptions serve the operator alone.
+// Check decides whether a normalised host may be called, and returns its scheme. The exceptions of --allow-upstream apply only if operator is set.
 func (c *Client) Check(ctx context.Context, host string, operator bool) (scheme string, err error) {
 	name, port := split(host)
 	if origin, ok := c.config.exception(host); ok && operator {
@@ -124,9 +124,9 @@ func (c *Client) dial(ctx context.Context, network, address string) (net.Conn, e
 	return dialAny(ctx, c.dialer, addrs, port)
 }
 
-// RoundTrip sends a request whose host passed Check. Its errors are in our own words, since others' may quote a key.
+// RoundTrip sends a request whose host passed Check. It words its errors itself, because those of net/http may quote a key.
 func (c *Client) RoundTrip(r *http.Request) (*http.Response, error) {
-	// net/http sends a POST again if it sees one of these. It looks for this spelling only.
+	// net/http may send a POST a second time if it has one of these headers. It looks only for this spelling, so lower case hides them from it.
 	for _, name := range []string{"Idempotency-Key", "X-Idempotency-Key"} {
 		if values, ok := r.Header[name]; ok {
 			delete(r.Header, name)
@@ -152,14 +152,15 @@ func (c *Client) send(r *http.Request) (*http.Response, error) {
 	return c.shared.RoundTrip(r)
 }
 
-// maxSharedHead is below the size at which servers answer a request by closing the whole HTTP/2 connection, and others' calls with it.
+// maxSharedHead is the largest request head that may share a connection. Some servers answer a larger one by closing the whole
+// HTTP/2 connection, which would end other callers' requests too.
 const maxSharedHead = 7 << 10
 
 func headSize(r *http.Request) int {
 	size := len(r.URL.EscapedPath()) + len(r.URL.RawQuery)
 	for name, values := range r.Header {
 		for _, value := range values {
-			size += len(name) + len(value) + 32 // as HTTP/2 counts
+			size += len(name) + len(value) + 32 // HTTP/2 counts 32 bytes of overhead for each field.
 		}
 	}
 	return size

@@ -39,7 +39,7 @@ func NormalizeHost(host string) (string, error) {
 		Try("give the name alone, like api.example.com, with no scheme or path; a local service may add a port")
 	name, port := split(host)
 	number, err := strconv.ParseUint(port, 10, 16)
-	if err != nil || number == 0 || !utf8.ValidString(name) { // idna would encode a stray byte as a character
+	if err != nil || number == 0 || !utf8.ValidString(name) { // Package idna would encode a stray byte as a character.
 		return "", bad
 	}
 	if addr, err := netip.ParseAddr(name); err == nil && addr.Zone() == "" {

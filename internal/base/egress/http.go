@@ -37,7 +37,8 @@ func (t checked) RoundTrip(r *http.Request) (*http.Response, error) {
 		return nil, fault.Policy("%s may be reached only by %s", host, scheme).Try("change the address, or --allow-upstream")
 	}
 	r = r.Clone(r.Context())
-	if r.URL.Host = host; r.Header["Accept"] == nil {
+	r.URL.Host = host
+	if r.Header["Accept"] == nil {
 		r.Header.Set("Accept", "application/json")
 	}
 	return t.client.RoundTrip(r)

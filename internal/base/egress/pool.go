@@ -75,7 +75,8 @@ func (p *pool) put(d *directConn) {
 		d.close()
 		return
 	}
-	if p.idle[d.host], p.count = append(p.idle[d.host], d), p.count+1; p.sweep == nil {
+	p.idle[d.host], p.count = append(p.idle[d.host], d), p.count+1
+	if p.sweep == nil {
 		p.sweep = time.AfterFunc(idleTimeout/4, func() { p.closeOlderThan(idleTimeout) })
 	}
 }

@@ -40,7 +40,7 @@ func blocked(host string) *fault.Error {
 // resolve returns a name's addresses, and refuses the name if any of them is not public.
 func (r *resolver) resolve(ctx context.Context, name string) ([]netip.Addr, error) {
 	load := func() (answer, error) {
-		// The answer is shared, so one caller leaving must not spoil it.
+		// The look-up serves every caller, so it goes on even if this one leaves.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), r.timeout)
 		defer cancel()
 		addrs, err := r.lookup(ctx, "ip", name)
@@ -52,7 +52,7 @@ func (r *resolver) resolve(ctx context.Context, name string) ([]netip.Addr, erro
 		}
 		return answer{addrs, err, time.Now().Add(answerLifetime)}, nil
 	}
-	a, _ := r.answers.Get(name, load) // load keeps its error in the answer
+	a, _ := r.answers.Get(name, load) // The error is inside the answer.
 	if time.Now().After(a.until) {
 		r.answers.Forget(name)
 		a, _ = r.answers.Get(name, load)
@@ -79,7 +79,7 @@ func dialAny(ctx context.Context, dialer *net.Dialer, addrs []netip.Addr, port s
 				case results <- attempt{conn, err}:
 				case <-finished:
 					if conn != nil {
-						_ = conn.Close() // another address won
+						_ = conn.Close() // Another address has connected first.
 					}
 				}
 			}(addrs[next])

@@ -53,7 +53,8 @@ func TestOnlyAPersonsTokenForThisAppCounts(t *testing.T) {
 		check := func(what, token string, code fault.Code) {
 			t.Helper()
 			p, err := c.AccessToken(t.Context(), token)
-			if want(t, what, err, code); (p.ObjectID == ann) != (code == "") {
+			want(t, what, err, code)
+			if (p.ObjectID == ann) != (code == "") {
 				t.Errorf("%s: names %q", what, p.ObjectID)
 			}
 		}
@@ -99,7 +100,8 @@ func TestKeysFollowARollAndOutlastAnOutage(t *testing.T) {
 			t.Helper()
 			before := f.Count("openid-configuration")
 			_, err := c.AccessToken(t.Context(), token)
-			if want(t, what, err, code); f.Count("openid-configuration")-before != fetches {
+			want(t, what, err, code)
+			if f.Count("openid-configuration")-before != fetches {
 				t.Errorf("%s: not %d fetches", what, fetches)
 			}
 		}
@@ -169,7 +171,8 @@ func TestGroupsAreWholeOrNothing(t *testing.T) {
 			}
 			began := time.Now()
 			groups, err := c.Groups(t.Context(), f.Add(entratest.User{Groups: all[:250]}))
-			if want(t, what, err, test.code); test.code != "" {
+			want(t, what, err, test.code)
+			if test.code != "" {
 				all = nil
 			}
 			if !slices.Equal(groups, all) || time.Since(began) != test.waited || f.Count("/next") > 0 {

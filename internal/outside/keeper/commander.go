@@ -17,28 +17,28 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/lazy"
 )
 
-// grace lets a run that is no longer wanted save its log-in, which changes each time, before it is killed.
+// grace is how long a cancelled run of Commander may go on before it is killed. Commander's log-in changes with each run, and it needs the time to save it.
 const grace = 5 * time.Second
 
 var (
 	errNoResult = fault.New(fault.AuthFailed, "Keeper Commander gave no result, as it does when its log-in has ended").Try("log in again with the file of --keeper-config")
 
 	throttleSign = lazy.Regexp(`(?i)throttl`)
-	// refusalSign matches a command's own refusal, and the server's for lack of rights.
+	// refusalSign matches a command's own refusal, and the server's refusal for lack of rights.
 	refusalSign = lazy.Regexp(`(?im)^one-time-share: |^Communication Error: .*(denied|not.allowed|permission|unauthorized|restricted)`)
 )
 
-// output is what a run printed. It may hold a link or a secret.
+// output is what a run of Commander printed. It may contain a link or a secret.
 type output struct{ stdout, stderr string }
 
 // run runs one command. Commander splits and expands its arguments again, so callers pass only text of a checked form.
-// It also exits with 0 after many failures, so they check what it printed.
+// Commander also exits with 0 after many failures, so callers must check what it printed.
 func (c *Client) run(ctx context.Context, args ...string) (out output, err error) {
 	err = c.config.Exclusive(ctx, "keeper-commander", func() error {
 		if err := c.checkFile(); err != nil {
 			return err
 		}
-		dir, err := os.MkdirTemp("", "keyvalet-keeper") // a file here with a command's name would be run as a script
+		dir, err := os.MkdirTemp("", "keyvalet-keeper") // Commander gets an empty folder, because it runs a file that has a command's name as a script.
 		if err != nil {
 			return err
 		}

@@ -1,5 +1,5 @@
 // Package keeper is the client of a company's Keeper vault. It reads through the Secrets Manager SDK, and runs Commander for the rest.
-// Neither's text ever reaches an error, since it may quote a secret.
+// No text from the SDK or from Commander ever reaches an error, since it may quote a secret.
 package keeper
 
 import (
@@ -31,7 +31,7 @@ type Config struct {
 // Client is safe for concurrent use.
 type Client struct {
 	config Config
-	// quietUntil is when a throttle ends. Whoever has the SDK's turn owns it.
+	// quietUntil is when a throttle ends. Only the goroutine that has the SDK's turn may use it.
 	quietUntil time.Time
 }
 

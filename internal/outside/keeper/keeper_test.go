@@ -89,7 +89,8 @@ func TestSuspectAnswers(t *testing.T) {
 	for _, name := range []string{"hang", "down", "key-loop", "not-json", "wrong-shape", "empty", "record", "folder"} {
 		t.Run(name, func(t *testing.T) {
 			c, v := setUp(t)
-			if v.Fail("get_secret", name); name == "hang" {
+			v.Fail("get_secret", name)
+			if name == "hang" {
 				c.config.Timeout = 50 * time.Millisecond
 			}
 			_, _, err := c.Records(t.Context())
@@ -143,7 +144,8 @@ func TestSharesTakeTurns(t *testing.T) {
 	wg.Wait()
 	v.Change(func(s *keepertest.State) {
 		for _, share := range s.Shares {
-			if share.Opened = share.ID == shares[1].ID; share.Period != "2mi" {
+			share.Opened = share.ID == shares[1].ID
+			if share.Period != "2mi" {
 				t.Errorf("it lasts %s", share.Period)
 			}
 		}

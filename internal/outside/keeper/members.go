@@ -49,7 +49,7 @@ func (c *Client) Members(ctx context.Context, folderUID string) ([]Member, error
 	return members, nil
 }
 
-// live takes a time that it cannot read for one that has passed.
+// live reports whether a membership is still valid. An expiry that cannot be read counts as having passed.
 func (m membership) live() bool {
 	end, _ := time.Parse(time.DateTime, strings.Replace(m.Expiration, "T", " ", 1))
 	return m.Expiration == "" || m.Expiration == "never" || end.After(time.Now())

@@ -66,7 +66,7 @@ func (c *Client) Record(ctx context.Context, uid string) (Record, error) {
 	return Record{}, finalError{fault.New(fault.NotFound, "Keeper shows no record with this UID").Try("share it with the Secrets Manager application")}
 }
 
-// fetch drops the secrets that the SDK cannot help reading. A record that is shared in several ways appears once, in its first folder by UID.
+// fetch reads records, and drops the secrets that the SDK always reads with them. A record that is shared in several ways appears once, in its first folder by UID.
 func fetch(sdk *ksm.SecretsManager, uids []string) ([]Record, error) {
 	found, err := sdk.GetSecrets(uids)
 	if err != nil {

@@ -28,7 +28,7 @@ const (
 	throttlePause = 11 * time.Second
 )
 
-// turn is held while the SDK runs, since its transport and its logger belong to the whole process.
+// turn lets one goroutine use the SDK at a time, since the SDK's transport and logger belong to the whole process.
 var turn = make(chan struct{}, 1)
 
 var (
@@ -68,7 +68,7 @@ func (c *Client) application(ctx context.Context) (map[string]string, error) {
 	return values, nil
 }
 
-// read runs fn with an SDK whose requests, log and panics are ours.
+// read runs fn with an SDK that sends its requests through the broker's transport. It captures the SDK's log, and recovers from its panics.
 func (c *Client) read(ctx context.Context, fn func(*ksm.SecretsManager) error) (err error) {
 	values, err := c.application(ctx)
 	if err != nil {
@@ -99,7 +99,7 @@ func (c *Client) read(ctx context.Context, fn func(*ksm.SecretsManager) error) (
 	if sdk == nil || !sdk.VerifySslCerts {
 		return errApplication
 	}
-	call.complained = false // of keys in the configuration that it does not know
+	call.complained = false // So far the SDK has only complained of keys in the configuration that it does not know.
 	if fn(sdk) != nil || call.complained {
 		return cmp.Or(call.failure, error(errDamaged))
 	}
@@ -111,14 +111,14 @@ type sdkCall struct {
 	ctx      context.Context
 	client   *Client
 	requests int
-	// failure keeps what the SDK would flatten into a string.
+	// failure keeps the typed error of a request, which the SDK would flatten into a string.
 	failure    error
 	complained bool
 }
 
 // Write takes the SDK's log of errors, the only sign that it skipped something which it could not decrypt.
 func (s *sdkCall) Write(line []byte) (int, error) {
-	if !bytes.Contains(line, []byte("folder records JSON")) { // it says that of an empty folder whose list is null
+	if !bytes.Contains(line, []byte("folder records JSON")) { // The SDK logs this for an empty folder, which is harmless.
 		s.complained = true
 	}
 	return len(line), nil

@@ -51,14 +51,14 @@ func (c *Client) CreateShare(ctx context.Context, uid, name string, ttl time.Dur
 	if link == nil {
 		return Share{}, errNoResult
 	}
-	key, _ := base64.RawURLEncoding.DecodeString(link[1]) // its form was checked
+	key, _ := base64.RawURLEncoding.DecodeString(link[1]) // The pattern has checked its form.
 	id := hmac.New(sha512.New, key)
 	id.Write([]byte("KEEPER_SECRETS_MANAGER_CLIENT_ID"))
 	return Share{link[0], base64.RawURLEncoding.EncodeToString(id.Sum(nil))}, nil
 }
 
 // RemoveShare removes a share by its id, or by its name if CreateShare gave no id. It succeeds only once Keeper shows that it is gone.
-// opened says whether it had been opened when it was last listed, and is true if that is not known.
+// opened says whether the share had been opened when it was last listed, and is true if that is not known.
 func (c *Client) RemoveShare(ctx context.Context, uid, name, id string) (opened bool, err error) {
 	switch {
 	case !ValidUID(uid):
@@ -80,7 +80,7 @@ func (c *Client) RemoveShare(ctx context.Context, uid, name, id string) (opened 
 	return opened || err != nil, err
 }
 
-// removeByName cannot find the share in a list, which shows no names. So it removes until Commander knows no such name.
+// removeByName removes shares until Commander knows none with the name. It cannot look the share up, because Commander's list shows no names.
 // Nobody was given this link, so it counts as opened only if a list says so.
 func (c *Client) removeByName(ctx context.Context, uid, name string) (opened bool, err error) {
 	before, err := c.shares(ctx, uid)
@@ -103,7 +103,7 @@ func (c *Client) removeByName(ctx context.Context, uid, name string) (opened boo
 	return true, errUnconfirmed
 }
 
-// remove asks for a removal, whose exit status proves nothing, and lists what is left.
+// remove asks Commander to remove a share, and then lists the shares that are left, because Commander's exit status proves nothing.
 func (c *Client) remove(ctx context.Context, uid, nameOrID string) (out output, left map[string]bool, err error) {
 	if out, err = c.run(ctx, "one-time-share", "remove", "--", uid, nameOrID); err == nil {
 		left, err = c.shares(ctx, uid)
@@ -111,7 +111,7 @@ func (c *Client) remove(ctx context.Context, uid, nameOrID string) (out output, 
 	return out, left, err
 }
 
-// shares says of each of a record's shares, by id, whether it was opened.
+// shares returns the ids of a record's shares, and for each whether it was opened.
 func (c *Client) shares(ctx context.Context, uid string) (map[string]bool, error) {
 	var list []struct {
 		Record string `json:"record_uid"`

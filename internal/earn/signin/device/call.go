@@ -67,7 +67,7 @@ func (c caller) unusable(r reply) error {
 	return fmt.Errorf("%s gave no usable answer (status %d)", c.vendor, r.status)
 }
 
-// failure is the error for a step of signing in whose reply lacks what it should hold.
+// failure is the error for a step of signing in whose reply lacks the expected fields.
 func (c caller) failure(r reply) error {
 	if r.refused() || r.Get("error").Exists() {
 		return Refusal(c.vendor + " refused the sign-in; try again, and if it stays so, ask the operator to check the client id and scopes")

@@ -41,7 +41,7 @@ type Account struct {
 	Host string `json:"host"`
 }
 
-// Vendor is one vendor's device flow. Any error other than a Refusal is temporary. No error quotes the vendor's own words.
+// Vendor is one vendor's device flow. Any error other than a Refusal is temporary, and no error quotes the vendor's answer.
 type Vendor interface {
 	Start(context.Context) (*Flow, error)
 	// Poll returns nil, nil while the person has not decided. It changes the Flow even when it fails.

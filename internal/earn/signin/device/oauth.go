@@ -50,7 +50,7 @@ func (c caller) startDevice(ctx context.Context, endpoint, scope, page string, l
 		Interval:        seconds(r.Get("interval"), defaultInterval),
 		ExpiresAt:       time.Now().Add(min(seconds(r.Get("expires_in"), lifetime), maxLifetime)),
 	}
-	// Clients open the address without checking it, so it must be an https address.
+	// The address must be https, because apps open it without checking it.
 	if !r.ok() || f.DeviceCode == "" || f.UserCode == "" || !strings.HasPrefix(f.VerificationURL, "https://") {
 		return nil, c.failure(r)
 	}

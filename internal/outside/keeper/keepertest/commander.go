@@ -95,7 +95,8 @@ func (v Vault) commander(args []string) (status int) {
 		case step == "remove":
 			s.remove(operands[0], operands[1])
 		case step == "info":
-			if result = record.Rotation; record.Rotation == nil {
+			result = record.Rotation
+			if record.Rotation == nil {
 				result = object{"status": "RRS_NO_ROTATION", "ready_to_rotate": false}
 			}
 		}

@@ -20,7 +20,7 @@ func newAsserter(keyPEM, keyID string) (asserter, error) {
 	var key any
 	if block, _ := pem.Decode(textfile.PEM(keyPEM)); block != nil {
 		if key, _ = x509.ParsePKCS8PrivateKey(block.Bytes); key == nil {
-			key, _ = x509.ParsePKCS1PrivateKey(block.Bytes) // nil is refused below
+			key, _ = x509.ParsePKCS1PrivateKey(block.Bytes) // A key that does not parse is refused below.
 		}
 	}
 	if private, _ := key.(*rsa.PrivateKey); private == nil {
@@ -30,7 +30,7 @@ func newAsserter(keyPEM, keyID string) (asserter, error) {
 	return asserter{signer}, err
 }
 
-// sign dates the token a little back, since providers refuse one from their future, and within GitHub's ten minutes.
+// sign dates the token a minute back, since providers refuse a token from their future. It lasts under the ten minutes that GitHub allows.
 func (a asserter) sign(claims map[string]any) (string, error) {
 	now := time.Now()
 	claims["iat"], claims["exp"] = now.Add(-time.Minute).Unix(), now.Add(8*time.Minute).Unix()

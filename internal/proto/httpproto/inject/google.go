@@ -26,7 +26,7 @@ func newServiceAccount(s spec) (Strategy, error) {
 		return nil, err
 	}
 	scope := cmp.Or(strings.Join(s.Scopes, " "), "https://www.googleapis.com/auth/cloud-platform")
-	config.Scopes = nil // they go in the assertion
+	config.Scopes = nil // The scopes go in the assertion instead.
 	return newIssued(s, issuer{fetch: func(ctx context.Context, through *http.Client, _ vault.Token) (oauth.Token, error) {
 		claims := map[string]any{"iss": email, "aud": config.Endpoint.TokenURL, "scope": scope}
 		if subject := s.text("subject"); subject != "" {

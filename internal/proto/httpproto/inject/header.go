@@ -13,7 +13,10 @@ func newHeader(s spec) (Strategy, error) {
 		template = "Bearer {{secret}}"
 	}
 	f := &fixed{}
-	return f, cmp.Or(f.addHeader(name, cmp.Or(s.ValueTemplate, template), s.secret), f.usesSecret())
+	if err := f.addHeader(name, cmp.Or(s.ValueTemplate, template), s.secret); err != nil {
+		return nil, err
+	}
+	return f, f.usesSecret()
 }
 
 func newMultiHeader(s spec) (Strategy, error) {

@@ -94,7 +94,7 @@ func (h *signed) Inject(r *http.Request) ([]string, error) {
 	return []string{h.key}, nil
 }
 
-// writeBody copies a body that the pipeline has read first. Neither side can fail.
+// writeBody copies a body that is kept in memory, so neither reading nor writing can fail.
 func writeBody(w io.Writer, r *http.Request) {
 	if r.GetBody != nil {
 		body, _ := r.GetBody()

@@ -23,7 +23,7 @@ type Strategy interface {
 
 // Needs is what a strategy asks of the pipeline. Most set only the first fields.
 type Needs struct {
-	// Headers, Params and PathPrefix are the strategy's to set, so callers may not.
+	// Headers, Params and PathPrefix name what the strategy sets, so callers may not set them.
 	Headers, Params []string
 	PathPrefix      string
 	// Region fills {region} in a capability's host.

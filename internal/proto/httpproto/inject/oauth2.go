@@ -38,7 +38,7 @@ func newOAuth2(s spec) (Strategy, error) {
 	initial := vault.Token{Access: client.AccessToken}
 	if client.ExpiresAtMs > 0 {
 		initial.RenewAt = oauth.RenewAt(time.UnixMilli(client.ExpiresAtMs))
-	} else if forPerson && client.RefreshToken == "" { // some providers' tokens never expire
+	} else if forPerson && client.RefreshToken == "" { // Some providers' tokens never expire.
 		initial.RenewAt = time.Now().AddDate(100, 0, 0)
 	}
 	return newIssued(s, issuer{

@@ -8,7 +8,10 @@ import (
 
 func newQuery(s spec) (Strategy, error) {
 	f := &fixed{}
-	return f, cmp.Or(f.addParam(cmp.Or(s.ParamName, "api_key"), cmp.Or(s.ValueTemplate, "{{secret}}"), s.secret), f.usesSecret())
+	if err := f.addParam(cmp.Or(s.ParamName, "api_key"), cmp.Or(s.ValueTemplate, "{{secret}}"), s.secret); err != nil {
+		return nil, err
+	}
+	return f, f.usesSecret()
 }
 
 func newMultiQuery(s spec) (Strategy, error) {

@@ -27,7 +27,7 @@ func (s secret) field(names ...string) (string, bool) {
 	return "", false
 }
 
-// text is field for one that may as well be empty as missing.
+// text returns a field without surrounding spaces, or "" if it is missing.
 func (s secret) text(names ...string) string {
 	value, _ := s.field(names...)
 	return strings.TrimSpace(value)

@@ -30,11 +30,11 @@ type sigV4 struct {
 func newSigV4(s spec) (Strategy, error) {
 	a := &sigV4{
 		service: cmp.Or(s.Service, "s3"), region: cmp.Or(s.text("region"), s.Region, "us-east-1"),
-		keys: aws.Credentials{ // the capitals are what the AWS CLI prints
+		keys: aws.Credentials{ // The capitalised names are those that the AWS CLI prints.
 			AccessKeyID: s.text("accessKeyId", "AccessKeyId"), SecretAccessKey: s.text("secretAccessKey", "SecretAccessKey"), SessionToken: s.text("sessionToken", "SessionToken"),
 		},
 	}
-	if s.Variant != nil && s.Variant.Region != "" { // a global service signs for one region
+	if s.Variant != nil && s.Variant.Region != "" { // A global service is always signed for one region.
 		a.region = s.Variant.Region
 	}
 	if a.keys.AccessKeyID == "" || a.keys.SecretAccessKey == "" {
@@ -72,7 +72,7 @@ func (a *sigV4) Inject(r *http.Request) ([]string, error) {
 	}
 	if a.service == "s3" {
 		r.Header.Set(payloadHeader, hash)
-		r.URL.RawPath = httpbinding.EscapePath(r.URL.Path, false) // S3 checks the signature against this spelling of a key
+		r.URL.RawPath = httpbinding.EscapePath(r.URL.Path, false) // S3 checks the signature against this spelling of an object's key.
 	}
 	// The signer would silently drop a parameter that has a semicolon.
 	r.URL.RawQuery = strings.ReplaceAll(r.URL.RawQuery, ";", "%3B")
