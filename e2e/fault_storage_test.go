@@ -28,7 +28,13 @@ func (b *broker) serveAfter(setUp string) *exec.Cmd {
 
 // startOnSmallDisk starts the broker with its data on 16 MiB, and returns the path of that folder from outside.
 func (b *broker) startOnSmallDisk() string {
-	cmd, exited := b.serveAfter("mkdir data && mount -t tmpfs -o size=16m,mode=700 none data"), make(chan struct{})
+	b.startAfter("mkdir data && mount -t tmpfs -o size=16m,mode=700 none data")
+	return fmt.Sprintf("/proc/%d/root%s", b.process.Process.Pid, b.dir)
+}
+
+// startAfter starts the command that serveAfter returns, and waits until the broker is ready.
+func (b *broker) startAfter(setUp string) {
+	cmd, exited := b.serveAfter(setUp), make(chan struct{})
 	log := must(os.Create(filepath.Join(b.home, "serve.log")))
 	defer log.Close()
 	cmd.Stderr = log
@@ -42,7 +48,6 @@ func (b *broker) startOnSmallDisk() string {
 		b.url = gjson.Get(b.log(), `..#(msg=="keyvalet is ready").url`).Str
 		return b.url != ""
 	})
-	return fmt.Sprintf("/proc/%d/root%s", cmd.Process.Pid, b.dir)
 }
 
 func TestAFullDiskStopsCallsUntilThereIsRoom(t *testing.T) {

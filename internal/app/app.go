@@ -15,6 +15,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/gate/approval"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
@@ -102,16 +103,17 @@ func Serve(ctx context.Context, s *Settings) error {
 		}
 		grants := grant.New(db, a.keys, a.log, credentials, capabilities)
 		a.approvals = approval.New(approval.Config{Log: a.log, Grants: grants})
-		a.broker = httpproto.New(httpproto.Config{
-			Grants: grants, Vault: credentials, Catalog: capabilities, Log: a.log, Rates: rates,
-			Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files, UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
+		decisions := gate.New(gate.Config{
+			Grants: grants, Vault: credentials, Catalog: capabilities, Log: a.log, Approvals: a.approvals, Rates: rates,
+			UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})
+		a.broker = httpproto.New(httpproto.Config{Gate: decisions, Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files})
 		defer a.broker.Egress.Close()
 		a.logins = oauthlogin.NewLogins(db, a.keys, a.log, credentials, a.broker.Egress)
 		a.people = people.New(db, a.keys, a.log, a.broker.Grants)
 		a.broker.Grants.MayOwn = a.people.Enabled
 		if c.DatabaseURL == "" { // among several nodes, a job does it
-			if err := a.broker.Grants.ChargeLeftHolds(ctx, 0); err != nil {
+			if err := a.broker.Grants.ChargeLeftReservations(ctx, 0); err != nil {
 				return err
 			}
 		}

@@ -5,30 +5,42 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
-	"sync"
 )
 
 const (
-	// With a heap of a few megabytes the collector would run every few hundred calls, so it allows this much more garbage.
+	// heapSlack is garbage that is allowed on top of the usual amount. With a heap of a few megabytes, the collector would otherwise run every few hundred calls.
 	heapSlack = 12 << 20
-	// maxGCPercent is needed because the runtime scales its smallest heap, of 4 MiB, by the percentage too.
+	// maxGCPercent is needed because the runtime also scales its smallest heap, of 4 MiB, by the percentage.
 	maxGCPercent = 400
+	// minGCPercent is the garbage that is allowed beside large bodies.
+	minGCPercent = 10
 )
 
-// slackenHeap leaves the collector alone if GOGC is set. An unused allocation would do the same, but the runtime may clear it, which makes it resident.
-var slackenHeap = sync.OnceFunc(func() {
-	if os.Getenv("GOGC") == "" {
-		retuneHeap(0)
-	}
-})
+// heapTuner sets the garbage collector's pace after each collection.
+//
+// Go allows as much garbage as there is live memory. That would double the memory that grants may take for large bodies,
+// although those are cheap to collect: they have no pointers. So only the rest of the heap counts towards the garbage allowed.
+type heapTuner struct {
+	bodyBytes func() int64
+	percent   int
+}
 
-// retuneHeap runs again after each collection.
-func retuneHeap(current int) {
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	metrics.Read(live)
-	percent := int(min(100+100*heapSlack/float64(live[0].Value.Uint64()+1), maxGCPercent))
-	if percent != current {
+// tuneHeap leaves the collector alone if the operator has set GOGC.
+func tuneHeap(bodyBytes func() int64) {
+	if os.Getenv("GOGC") == "" {
+		(&heapTuner{bodyBytes: bodyBytes}).retune()
+	}
+}
+
+func (t *heapTuner) retune() {
+	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(sample)
+	live := int64(sample[0].Value.Uint64()) + 1
+	garbage := max(live-t.bodyBytes(), 0) + heapSlack
+	if percent := int(min(max(100*garbage/live, minGCPercent), maxGCPercent)); percent != t.percent {
+		t.percent = percent
 		debug.SetGCPercent(percent)
 	}
-	runtime.AddCleanup(new([32]byte), retuneHeap, percent) // large enough not to share a block with something that lives
+	// The next collection frees this object, and so runs retune again. It is too large to share a block with an object that lives on.
+	runtime.AddCleanup(new([32]byte), (*heapTuner).retune, t)
 }

@@ -35,7 +35,7 @@ func (a *app) jobs() []job {
 		all = append(all, job{j.Name, j.Interval, j.Run})
 	}
 	if a.DatabaseURL != "" {
-		all = append(all, job{"dead nodes", time.Second, func(ctx context.Context) error { return a.broker.Grants.ChargeLeftHolds(ctx, 4*time.Second) }})
+		all = append(all, job{"dead nodes", time.Second, func(ctx context.Context) error { return a.broker.Grants.ChargeLeftReservations(ctx, 4*time.Second) }})
 	}
 	if a.relay != nil {
 		all = append(all, job{"sign-ins", 5 * time.Minute, a.relay.Sweep})

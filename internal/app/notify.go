@@ -12,9 +12,6 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/lazy"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
-	"github.com/keyvalet/keyvalet/internal/gate/approval"
-	"github.com/keyvalet/keyvalet/internal/model/audit"
-	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/notify"
 	"github.com/keyvalet/keyvalet/internal/outside/teams"
@@ -92,7 +89,6 @@ func (a *app) openNotify() (*notify.Service, *twilio.Client) {
 		s.Channels["teams"] = notify.NewTeams(a.db, a.keys, a.teamsClient(), a.directoryID)
 	}
 	a.approvals.Notify = s
-	a.broker.Grants.OnPending = func(tx *audit.Tx, g *grant.Grant) error { return a.approvals.Submit(tx, g, approval.AccessNotice(g)) }
 	if a.Notify.TwilioAccount == "" {
 		return s, nil
 	}

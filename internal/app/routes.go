@@ -64,7 +64,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 		PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods(),
 	}
 	login.Start = pages.StartSession
-	doors := proxy.Doors{Broker: b, Approvals: a.approvals, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
+	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
 	if a.relay != nil {
 		a.people.OnDisable = append(a.people.OnDisable, a.relay.RevokeAppsOf)
 	}

@@ -16,7 +16,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
-	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/base/descriptors"
 )
 
 // Limits on a client's connection.
@@ -52,6 +52,7 @@ func (a *app) listen(ctx context.Context) (net.Listener, error) {
 			a.publicURL.Scheme = "https"
 		}
 	}
+	l = limitClients(l, descriptors.Divide().Clients)
 	if a.tls != nil {
 		l = tls.NewListener(l, &tls.Config{GetConfigForClient: a.tls.configFor, MinVersion: tls.VersionTLS12})
 	}
@@ -84,9 +85,9 @@ func (a *app) serve(ctx context.Context) error {
 	defer os.Remove(Folder(a.DataDir).path(socketName))
 	server := &http.Server{
 		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: min(headerTimeout, a.ClientTimeout), IdleTimeout: idleTimeout,
-		ConnContext: proxy.MarkTunnel,
+		ConnContext: proxy.MarkTunnel, ConnState: noteClientState,
 	}
-	slackenHeap()
+	tuneHeap(a.broker.MemoryInUse)
 	var running sync.WaitGroup
 	failed := make(chan error, 3)
 	for _, l := range []net.Listener{port, socket, handler.Doors.Tunnels} {
@@ -97,7 +98,7 @@ func (a *app) serve(ctx context.Context) error {
 			}
 		})
 	}
-	running.Go(func() { a.every(time.Minute, func() { a.broker.RecordBadTokens(identity.System.ID) }) })
+	running.Go(func() { a.every(time.Minute, a.broker.RecordCounts) })
 	for _, j := range a.jobs() {
 		running.Go(func() { a.repeat(a.onOneNode(j)) })
 	}
@@ -118,7 +119,7 @@ func (a *app) serve(ctx context.Context) error {
 	a.broker.Drain(ctx)
 	_ = server.Close() // only idle or cut connections are left
 	running.Wait()
-	a.broker.RecordBadTokens(identity.System.ID)
+	a.broker.RecordCounts()
 	slog.Info("keyvalet has stopped")
 	close(failed)
 	return <-failed

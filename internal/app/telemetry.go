@@ -25,7 +25,7 @@ func (a *app) openTelemetry(ctx context.Context) (stop func(), err error) {
 	t := telemetry.New()
 	t.LogRequests, a.broker.Telemetry = a.LogRequests, t
 	t.Gauge("keyvalet_open_streams", "Calls, streams, sockets and tunnels under way.", a.broker.UnderWay)
-	t.Gauge("keyvalet_audit_backlog", "Results of calls that wait to be written to the audit log.", a.broker.Unrecorded)
+	t.Gauge("keyvalet_audit_backlog", "Results of calls that wait to be written to the audit log.", a.log.Backlog)
 	t.Probe("keyvalet_database_up", "Whether the database answers.", a.db.Ping)
 	t.Probe("keyvalet_ready", "Whether calls can be recorded, as /readyz says.", a.ready)
 	t.Gauge("keyvalet_failing_jobs", "Background jobs whose last run failed.", func() int { return len(a.failingJobs()) })

@@ -34,7 +34,7 @@ func (c *Console) ask(r *request) (any, error) {
 	p := askPage{grantRow: rowOf(v), Caller: rowOf(caller), Lifetimes: lifetimes}
 	for _, permit := range v.Permits {
 		if capability, err := c.Broker.Catalog.For(r.actor.ID).Get(r.Context(), permit.Capability); err == nil { // A deleted capability allows nothing, so it is not shown.
-			held := caller.Allows(permit.Capability, permit.Provider, permit.Credential) && caller.Holds(permit.Capability, permit.Credential)
+			held := caller.Allows(permit.Capability, permit.Provider, permit.Credential) && caller.NeedsApproval(permit.Capability, permit.Credential)
 			p.Needs = append(p.Needs, need{capability, permit.Credential, held})
 		}
 	}

@@ -26,7 +26,7 @@ type head struct {
 }
 
 func (v *visit) call(ctx context.Context, envelope []byte) (*sdk.CallToolResult, error) {
-	answer, err := v.SendEnvelope(ctx, v.pass, "mcp", v.requestID, envelope)
+	answer, err := v.SendEnvelope(ctx, v.principal, "mcp", v.requestID, envelope)
 	if err != nil {
 		return nil, err
 	}

@@ -13,7 +13,8 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
-	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/gate"
+	"github.com/keyvalet/keyvalet/internal/gate/share"
 )
 
 // Path is where the door is.
@@ -33,7 +34,7 @@ type visit struct {
 	// request's context ends when the caller leaves. Under older versions of the protocol the SDK's does not.
 	request   *http.Request
 	requestID string
-	pass      grant.Pass
+	principal gate.Principal
 }
 
 type visitKey struct{}
@@ -58,31 +59,30 @@ func (d Door) handler() http.HandlerFunc {
 		DisableLocalhostProtection: true, // the front has checked Host, and knows the public name too
 	})
 	return func(w http.ResponseWriter, r *http.Request) {
-		pass, err := d.Doors.Caller(r)
+		principal, err := d.Doors.Caller(r)
 		if err != nil {
 			wire.Error(w, err)
 			return
 		}
-		held := d.Doors.Broker.Holding(pass, r.Body)
-		defer held.Close()
-		r.Body = held
+		claim := d.Doors.Broker.Claim(principal)
+		defer claim.Release()
 		if r.Method == http.MethodPost { // The SDK refuses the other methods.
-			if err := checkMessage(r); err != nil {
+			if err := checkMessage(r, claim); err != nil {
 				wire.Error(w, err)
 				return
 			}
 		}
-		v := &visit{Doors: d.Doors, request: r, requestID: wire.RequestID(w), pass: pass}
+		v := &visit{Doors: d.Doors, request: r, requestID: wire.RequestID(w), principal: principal}
 		protocol.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), visitKey{}, v)))
 	}
 }
 
 // checkMessage reads a request's body, and puts it back if the SDK may have it.
-func checkMessage(r *http.Request) error {
+func checkMessage(r *http.Request, claim *share.Claim) error {
 	if new(http.CrossOriginProtection).Check(r) != nil {
 		return fault.Policy("a page of another site may not use %s", Path).Try("connect from a program")
 	}
-	data, err := wire.ReadBody(r, maxMessageBytes, "name a large file in request.bodyFilePath")
+	data, err := proxy.ReadBody(r, claim, maxMessageBytes, "name a large file in request.bodyFilePath")
 	if err != nil {
 		return err
 	}

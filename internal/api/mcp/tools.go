@@ -100,7 +100,7 @@ func jsonResult(v any, failed bool) (*sdk.CallToolResult, error) {
 }
 
 func (v *visit) list(ctx context.Context, _ []byte) (*sdk.CallToolResult, error) {
-	me, err := v.Broker.Me(ctx, v.pass)
+	me, err := v.Broker.Me(ctx, v.principal.Pass)
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +112,7 @@ func (v *visit) ask(ctx context.Context, arguments []byte) (*sdk.CallToolResult,
 	if err := wire.DecodeChecked(arguments, &in); err != nil {
 		return nil, err
 	}
-	return v.accessRequest(v.Approvals.Ask(ctx, v.pass, in))
+	return v.accessRequest(v.Broker.Approvals.Ask(ctx, v.principal.Pass, in))
 }
 
 func (v *visit) check(ctx context.Context, arguments []byte) (*sdk.CallToolResult, error) {
@@ -122,7 +122,7 @@ func (v *visit) check(ctx context.Context, arguments []byte) (*sdk.CallToolResul
 	if err := wire.DecodeChecked(arguments, &in); err != nil {
 		return nil, err
 	}
-	return v.accessRequest(v.Approvals.Asked(ctx, v.pass, in.ID))
+	return v.accessRequest(v.Broker.Approvals.Asked(ctx, v.principal.Pass, in.ID))
 }
 
 func (v *visit) accessRequest(g *grant.Grant, err error) (*sdk.CallToolResult, error) {

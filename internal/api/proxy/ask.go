@@ -26,10 +26,10 @@ func (d Doors) AccessRequest(g *grant.Grant) AccessRequest {
 // about serves a route that tells a caller about its own grant.
 func (d Doors) about(status int, handle func(*http.Request, grant.Pass) (any, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		pass, err := d.authenticate(r.Context(), wire.Bearer(r), wire.ProofOf(r))
+		principal, err := d.Caller(r)
 		var answer any
 		if err == nil {
-			answer, err = handle(r, pass)
+			answer, err = handle(r, principal.Pass)
 		}
 		if err != nil {
 			wire.Error(w, err)
@@ -52,7 +52,7 @@ func (d Doors) ask(r *http.Request, pass grant.Pass) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	g, err := d.Approvals.Ask(r.Context(), pass, in)
+	g, err := d.Broker.Approvals.Ask(r.Context(), pass, in)
 	if err != nil {
 		return nil, err
 	}
@@ -60,7 +60,7 @@ func (d Doors) ask(r *http.Request, pass grant.Pass) (any, error) {
 }
 
 func (d Doors) asked(r *http.Request, pass grant.Pass) (any, error) {
-	g, err := d.Approvals.Asked(r.Context(), pass, r.PathValue("id"))
+	g, err := d.Broker.Approvals.Asked(r.Context(), pass, r.PathValue("id"))
 	if err != nil {
 		return nil, err
 	}

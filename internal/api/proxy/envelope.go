@@ -1,6 +1,9 @@
 package proxy
 
 import (
+	"bytes"
+	"cmp"
+	"context"
 	"encoding/json"
 	"net/http"
 	"strings"
@@ -9,10 +12,11 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
-// Limits on an envelope. The first is above what the large AI providers take in one request.
+// Limits on an envelope. MaxEnvelopeBytes is above what the large AI providers take in one request.
 const (
 	MaxEnvelopeBytes = 64 << 20
 	maxEntries       = 256
@@ -45,33 +49,46 @@ func (list headerList) header() http.Header {
 	return h
 }
 
+// envelope is the door that takes a call described in JSON.
 func (d Doors) envelope(w http.ResponseWriter, r *http.Request) {
-	pass, err := d.authenticate(r.Context(), wire.Bearer(r), wire.ProofOf(r))
+	call := &httpproto.Call{RequestID: wire.RequestID(w), Door: "envelope"}
+	principal, ok := d.callerOf(w, r, call, wire.Bearer(r), wire.ProofOf(r))
+	if !ok {
+		return
+	}
+	claim := d.Broker.Claim(principal)
+	defer claim.Release()
+	data, problem := ReadBody(r, claim, MaxEnvelopeBytes, "send large data through /v/CREDENTIAL/…, which streams and has no limit")
+	if problem == nil {
+		problem = openEnvelope(data, call)
+	}
+	answer, err := d.send(r.Context(), principal, call, cmp.Or(refuseNavigation(r), problem))
 	if err != nil {
 		wire.Error(w, err)
 		return
 	}
-	call := &httpproto.Call{Door: "envelope"}
-	r.Body = d.Broker.Holding(pass, r.Body)
-	defer r.Body.Close()
-	data, err := wire.ReadBody(r, MaxEnvelopeBytes, "send large data through /v/CREDENTIAL/…, which streams and has no limit")
-	if call.Malformed = err; err == nil {
-		call.Malformed = openEnvelope(data, call)
+	if call.Method == http.MethodHead {
+		// The caller sent a POST, and would wait for a body of this length that never follows.
+		answer.Header.Del("Content-Length")
 	}
-	if answer := d.do(w, r, pass, call); answer != nil {
-		if call.Method == http.MethodHead { // the length is that of a body which does not follow
-			answer.Header.Del("Content-Length")
-		}
-		relay(w, answer)
-	}
+	relay(w, answer)
 }
 
-// decodeWithoutURL reads a caller's JSON, in which naming the upstream is a breach of policy and not a mere mistake.
+// SendEnvelope makes the call in an envelope that came through a door in another package.
+func (d Doors) SendEnvelope(ctx context.Context, principal gate.Principal, door, requestID string, envelope []byte) (*httpproto.Answer, error) {
+	call := &httpproto.Call{Door: door, RequestID: requestID}
+	problem := openEnvelope(envelope, call)
+	return d.send(ctx, principal, call, problem)
+}
+
+// decodeWithoutURL reads a caller's JSON, and bounds the named lists in it. A field that names the upstream is refused as
+// a breach of policy, where any other unknown field is a mere mistake.
 func decodeWithoutURL(data []byte, v any, lists ...string) error {
 	if err := wire.CheckJSON(data); err != nil {
 		return err
 	}
-	for _, list := range lists { // before decoding, which would multiply their size
+	// The lists are counted before they are decoded, because decoding multiplies their size in memory.
+	for _, list := range lists {
 		entries := 0
 		gjson.GetBytes(data, list).ForEach(func(_, _ gjson.Result) bool {
 			entries++
@@ -93,9 +110,9 @@ func decodeWithoutURL(data []byte, v any, lists ...string) error {
 }
 
 // isJSONDocument reports whether text is an object or an array. Unlike gjson, encoding/json checks without recursion.
-func isJSONDocument(text string) bool {
-	text = strings.TrimSpace(text)
-	return (strings.HasPrefix(text, "{") || strings.HasPrefix(text, "[")) && json.Valid([]byte(text))
+func isJSONDocument(text []byte) bool {
+	text = bytes.TrimSpace(text)
+	return len(text) > 0 && (text[0] == '{' || text[0] == '[') && json.Valid(text)
 }
 
 // openEnvelope fills in the call from an envelope.
@@ -114,20 +131,22 @@ func openEnvelope(data []byte, call *httpproto.Call) error {
 	forms := 0
 	if r.Body != nil {
 		forms++
-		call.Body, call.Length = strings.NewReader(*r.Body), int64(len(*r.Body))
-		if call.Header["Content-Type"] == nil && isJSONDocument(*r.Body) {
+		body := httpproto.Bytes(*r.Body)
+		call.Body = body
+		if call.Header["Content-Type"] == nil && isJSONDocument(body) {
 			call.Header.Set("Content-Type", "application/json")
 		}
 	}
 	if r.Multipart != nil || r.MultipartFiles != nil {
 		forms++
-		call.Upload = &httpproto.Upload{Fields: r.Multipart, Files: r.MultipartFiles}
+		call.Body = &httpproto.Upload{Fields: r.Multipart, Files: r.MultipartFiles}
 	}
 	if r.BodyFilePath != nil {
 		forms++
-		if call.Upload = (&httpproto.Upload{Path: *r.BodyFilePath}); *r.BodyFilePath == "" {
+		if *r.BodyFilePath == "" {
 			return fault.Invalid("request.bodyFilePath is empty").Try("give the file's path, or leave the field out")
 		}
+		call.Body = &httpproto.Upload{Path: *r.BodyFilePath}
 	}
 	if forms > 1 {
 		return fault.Policy("the envelope has more than one body").Try("use only one of body, multipart (with multipartFiles) and bodyFilePath")

@@ -3,7 +3,6 @@ package proxy
 import (
 	"encoding/json"
 	"errors"
-	"io"
 	"strings"
 	"testing"
 
@@ -38,13 +37,11 @@ func FuzzEnvelope(f *testing.F) {
 		if call.Capability != read["capability"] || call.Target != request["path"] || call.Method != strings.ToUpper(method) {
 			t.Fatalf("%s is read as %+v", data, call)
 		}
-		if gjson.GetBytes(data, "request.url").Exists() || call.Body != nil && call.Upload != nil {
+		if gjson.GetBytes(data, "request.url").Exists() || request["body"] != nil && (request["bodyFilePath"] != nil || request["multipart"] != nil) {
 			t.Fatalf("%s has a URL or two bodies", data)
 		}
-		if call.Body != nil {
-			if body, _ := io.ReadAll(call.Body); string(body) != request["body"] || int64(len(body)) != call.Length {
-				t.Fatalf("%s gives the body %q of length %d", data, body, call.Length)
-			}
+		if body, ok := call.Body.(httpproto.Bytes); ok && string(body) != request["body"] {
+			t.Fatalf("%s gives the body %q", data, body)
 		}
 	})
 }

@@ -22,7 +22,7 @@ func relayHeader(h http.Header, stream bool) http.Header {
 	return h
 }
 
-// answer passes on the provider's answer. Its headers tell of the user's account, and stay behind.
+// answer passes on the provider's answer. The provider's headers are left out, because they describe the user's account to the app.
 func (route relayRoute) answer(w http.ResponseWriter, provider string, exchange *chat.Exchange, answer *httpproto.Answer) {
 	succeeded := answer.Status/100 == 2
 	if succeeded && exchange.Convert == nil {
@@ -51,7 +51,7 @@ func (route relayRoute) answer(w http.ResponseWriter, provider string, exchange 
 	wire.JSON(w, status, wire.AsOpenAI(wire.ProviderError, &fault.Error{Message: message}))
 }
 
-// explain says what failed, if the provider is to blame.
+// explain begins an error's message with what failed, if the provider is to blame.
 func (route relayRoute) explain(err error) error {
 	f := *fault.From(err)
 	if route.failing == "" || wire.Status(f.Code) != http.StatusBadGateway {
@@ -63,21 +63,22 @@ func (route relayRoute) explain(err error) error {
 
 func (route relayRoute) convert(w http.ResponseWriter, exchange *chat.Exchange, from io.Reader) {
 	to := converted{w, exchange.Stream}
-	if relayHeader(w.Header(), exchange.Stream); exchange.Stream {
-		_, _ = to.Write(nil) // the caller need not wait for the first token to have the status
+	relayHeader(w.Header(), exchange.Stream)
+	if exchange.Stream {
+		_, _ = to.Write(nil) // This sends the status, so that the caller need not wait for the first token to have it.
 	}
 	switch err := exchange.Convert(to, from); {
 	case err == nil:
-		_, _ = io.Copy(io.Discard, from) // so that the call is recorded as complete, and its connection kept
+		_, _ = io.Copy(io.Discard, from) // Reading to the end has the call recorded as complete, and keeps its connection for the next.
 	case exchange.Stream:
-		event, _ := json.Marshal(wire.AsOpenAI("", fault.From(err))) // it is three strings
+		event, _ := json.Marshal(wire.AsOpenAI("", fault.From(err))) // Three strings always encode.
 		_, _ = fmt.Fprintf(to, "data: %s\n\n", event)
-	case w.Header()["Content-Length"] == nil: // or else it is the caller who has left
+	case w.Header()["Content-Length"] == nil: // If the length is set, the answer was being written, and it is the caller who has left.
 		refuseRelay(w, route.explain(err))
 	}
 }
 
-// converted sends each write at once: an event, or the whole answer.
+// converted sends each write to the caller at once. A write is one event of a stream, or else the whole answer.
 type converted struct {
 	w      http.ResponseWriter
 	stream bool
@@ -88,5 +89,8 @@ func (c converted) Write(p []byte) (int, error) {
 		c.w.Header().Set("Content-Length", strconv.Itoa(len(p)))
 	}
 	n, err := c.w.Write(p)
-	return n, cmp.Or(err, http.NewResponseController(c.w).Flush())
+	if err != nil {
+		return n, err
+	}
+	return n, http.NewResponseController(c.w).Flush()
 }

@@ -4,6 +4,7 @@ import (
 	"net/http"
 
 	"github.com/keyvalet/keyvalet/internal/api/route"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/chat"
@@ -51,7 +52,7 @@ func (d Doors) mountCalls(t route.Table) {
 func (d Doors) mountCallers(t route.Table) {
 	t.Add(route.Route{
 		Pattern: "GET /aivault/me", Who: route.Programs, Summary: "Show the token's capabilities, limits and what is left",
-		Out: route.OK(httpproto.Me{}), Handler: d.about(http.StatusOK, d.me),
+		Out: route.OK(gate.Me{}), Handler: d.about(http.StatusOK, d.me),
 	})
 	t.Add(route.Route{
 		Pattern: "POST /aivault/access-requests", Who: []route.Caller{route.ProxyToken}, Summary: "Ask the owner for more capabilities",

@@ -1,20 +1,20 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"io"
 	"maps"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/coder/websocket"
-	"golang.org/x/net/http/httpguts"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/gate/share"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
@@ -23,21 +23,6 @@ const (
 	maxConnectFrame = 128 << 10
 	connectTimeout  = 10 * time.Second
 )
-
-func wantsSocket(r *http.Request) bool {
-	return r.Method == http.MethodGet && r.ContentLength == 0 && httpguts.HeaderValuesContainsToken(r.Header["Upgrade"], "websocket")
-}
-
-func offeredProtocols(h http.Header) (offers []string) {
-	for _, value := range h.Values("Sec-WebSocket-Protocol") {
-		for offer := range strings.SplitSeq(value, ",") {
-			if offer = strings.TrimSpace(offer); offer != "" {
-				offers = append(offers, offer)
-			}
-		}
-	}
-	return offers
-}
 
 // accept upgrades the caller's connection, or writes why it cannot and returns nil.
 func accept(w http.ResponseWriter, r *http.Request, protocols ...string) *websocket.Conn {
@@ -50,11 +35,14 @@ func accept(w http.ResponseWriter, r *http.Request, protocols ...string) *websoc
 func upgrade(w http.ResponseWriter, r *http.Request, answer *httpproto.Answer) {
 	maps.Copy(w.Header(), answer.Header)
 	protocol := answer.Socket.Protocol()
-	if protocol == "" && slices.Contains(offeredProtocols(r.Header), "token") { // it came with the token, and a browser insists on an answer
+	if protocol == "" && slices.Contains(httpproto.OfferedProtocols(r.Header), "token") {
+		// This offer only carried the token, so the upstream never saw it. A browser still insists that one of its offers is chosen.
 		protocol = "token"
 	}
 	answer.Socket.Relay(accept(w, r, protocol))
 }
+
+var errNoUpgrade = fault.Invalid("this door takes only a WebSocket upgrade").Try("connect with a WebSocket client, or use POST /aivault/proxy")
 
 type connectFrame struct {
 	Capability string     `json:"capability"`
@@ -66,37 +54,43 @@ type connectFrame struct {
 
 // socket is the door whose first message says where to connect.
 func (d Doors) socket(w http.ResponseWriter, r *http.Request) {
-	pass, err := d.authenticate(r.Context(), wire.Bearer(r), wire.ProofOf(r))
-	if err != nil {
-		wire.Error(w, err)
+	call := &httpproto.Call{RequestID: wire.RequestID(w), Door: "websocket", Method: http.MethodGet, WebSocket: &httpproto.Upgrade{}}
+	principal, ok := d.callerOf(w, r, call, wire.Bearer(r), wire.ProofOf(r))
+	if !ok {
 		return
 	}
-	call := &httpproto.Call{RequestID: wire.RequestID(w), Door: "websocket", Method: http.MethodGet, Socket: true}
-	if !wantsSocket(r) {
-		call.Malformed = fault.Invalid("this door takes only a WebSocket upgrade").Try("connect with a WebSocket client, or use POST /aivault/proxy")
-		d.do(w, r, pass, call)
+	// The call has no ticket until the connect frame has come, so the connection counts here until then.
+	waiting := d.Broker.Claim(principal)
+	defer waiting.Release()
+	problem := waiting.Take(share.Amount{Connections: 1})
+	if !httpproto.WantsSocket(r) {
+		problem = cmp.Or(refuseNavigation(r), error(errNoUpgrade))
+	}
+	if problem != nil {
+		wire.Error(w, d.Broker.Refuse(r.Context(), principal, call.Action(), problem))
 		return
 	}
 	caller := accept(w, r)
 	if caller == nil {
 		return
 	}
-	call.Malformed = readConnectFrame(r.Context(), caller, call)
-	answer, err := d.Broker.Do(r.Context(), pass, call)
+	problem = readConnectFrame(r.Context(), caller, call)
+	waiting.Release()
+	answer, err := d.send(r.Context(), principal, call, problem)
 	if err == nil && answer.Socket != nil {
 		answer.Socket.Relay(caller)
 		return
 	}
 	if err == nil {
-		said, _ := io.ReadAll(io.LimitReader(answer.Body, 1<<10)) // it is only for the message
+		said, _ := io.ReadAll(io.LimitReader(answer.Body, 1<<10)) // The start of the body only makes the message more helpful.
 		_ = answer.Body.Close()
 		err = fault.New(fault.UpstreamUnreachable, "the upstream answered %d instead of opening a WebSocket: %s", answer.Status, said).Try("check the path and the key")
 	}
 	refusal := fault.From(err)
-	text, _ := json.Marshal(refusal) // it is three strings
+	text, _ := json.Marshal(refusal) // Three strings always encode.
 	ctx, cancel := context.WithTimeout(r.Context(), connectTimeout)
 	defer cancel()
-	_ = caller.Write(ctx, websocket.MessageText, text) // the caller may be gone
+	_ = caller.Write(ctx, websocket.MessageText, text) // The caller may be gone.
 	httpproto.CloseWith(caller, refusal)
 }
 
@@ -114,7 +108,7 @@ func readConnectFrame(ctx context.Context, caller *websocket.Conn, call *httppro
 		return err
 	}
 	call.Capability, call.Credential, call.Target = frame.Capability, frame.Credential, frame.Path
-	call.Header, call.Protocols = frame.Headers.header(), frame.Protocols
+	call.Header, call.WebSocket.Protocols = frame.Headers.header(), frame.Protocols
 	if frame.Capability == "" || frame.Path == "" {
 		return fault.Invalid("the connect frame needs capability and path").Try(example)
 	}

@@ -14,7 +14,7 @@ import (
 
 var errRepeatedHeader = fault.Policy("the header that carries the token was sent more than once").Try("send it once")
 
-// jwtStart is how the JSON of a delegated token's header begins, in base64.
+// jwtStart is how every JWT begins: it is the start of the header's JSON, in base64.
 const jwtStart = "eyJ"
 
 var jwtPattern = regexp.MustCompile(`eyJ[\w-]+\.[\w-]+\.[\w-]*`)
@@ -22,11 +22,12 @@ var jwtPattern = regexp.MustCompile(`eyJ[\w-]+\.[\w-]+\.[\w-]*`)
 // tokenIn returns the token in a header's value or a URL, or "".
 func tokenIn(text string) string {
 	if len(text) > 6 && strings.EqualFold(text[:6], "Basic ") {
-		decoded, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(text[6:])) // what does not decode holds no token
+		decoded, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(text[6:])) // Text that does not decode has no token in it.
 		text = string(decoded)
 	}
 	start := strings.Index(text, grant.TokenPrefix)
-	if strings.Contains(text, jwtStart) { // a signature can hold the prefix by chance
+	// A JWT's signature can contain the prefix of a proxy token by chance. Then the JWT is the token.
+	if strings.Contains(text, jwtStart) {
 		if jwt := jwtPattern.FindStringIndex(text); jwt != nil && (start < 0 || jwt[0] < start && start < jwt[1]) {
 			return text[jwt[0]:jwt[1]]
 		}
@@ -41,39 +42,44 @@ func tokenIn(text string) string {
 	return text[start:end]
 }
 
-// takeToken finds the caller's token wherever its SDK put it, and removes all that carries it so that it never goes upstream.
-func takeToken(call *httpproto.Call) string {
-	token := findToken(call)
+// takeToken finds the caller's token wherever its SDK put it, and removes it from the call.
+func takeToken(call *httpproto.Call) (token string, problem error) {
+	token = findToken(call)
 	if token == "" {
+		// Whatever the caller sent instead is returned, so that the refusal can tell a wrong token from a missing one.
 		_, other, _ := strings.Cut(call.Header.Get("Authorization"), " ")
-		return other
+		return other, nil
 	}
-	removeToken(call, token)
-	return token
+	return token, removeToken(call, token)
 }
 
-func removeToken(call *httpproto.Call, token string) {
+// removeToken removes everything that carries the token, so that it never goes upstream. If that cannot be done, it says why.
+func removeToken(call *httpproto.Call, token string) (problem error) {
+	hasToken := func(text string) bool { return strings.Contains(text, token) }
 	for name, values := range call.Header {
-		if i := slices.IndexFunc(values, func(v string) bool { return tokenIn(v) == token }); i >= 0 && len(values) == 1 {
-			delete(call.Header, name)
-		} else if i >= 0 {
-			call.Malformed = errRepeatedHeader
+		if !slices.ContainsFunc(values, func(value string) bool { return tokenIn(value) == token }) {
+			continue
 		}
+		if len(values) > 1 {
+			problem = errRepeatedHeader
+		}
+		delete(call.Header, name)
 	}
-	// A browser's WebSocket has only its subprotocols for a key. Deepgram's go as the pair "token, KEY".
-	if slices.ContainsFunc(call.Protocols, func(offer string) bool { return strings.Contains(offer, token) }) {
-		call.Protocols = slices.DeleteFunc(call.Protocols, func(offer string) bool { return strings.Contains(offer, token) || offer == "token" })
+	// A browser's WebSocket can send a key only among its subprotocols. Deepgram's SDK sends the pair "token, KEY".
+	if socket := call.WebSocket; socket != nil && slices.ContainsFunc(socket.Protocols, hasToken) {
+		socket.Protocols = slices.DeleteFunc(socket.Protocols, func(offer string) bool { return hasToken(offer) || offer == "token" })
 	}
-	if path, query, _ := strings.Cut(call.Target, "?"); strings.Contains(query, token) {
-		pairs := slices.DeleteFunc(strings.Split(query, "&"), func(pair string) bool { return strings.Contains(pair, token) })
-		call.Target = path + "?" + strings.Join(pairs, "&")
+	if path, query, _ := strings.Cut(call.Target, "?"); hasToken(query) {
+		call.Target = path + "?" + strings.Join(slices.DeleteFunc(strings.Split(query, "&"), hasToken), "&")
 	}
-	if first, rest, _ := strings.Cut(call.Target[1:], "/"); strings.Contains(first, token) {
+	// Some APIs, such as Telegram's, take the key in the path's first segment.
+	if first, rest, _ := strings.Cut(call.Target[1:], "/"); hasToken(first) {
 		call.Target = "/" + rest
 	}
-	if strings.Contains(call.Target, token) {
-		call.Malformed = fault.Policy("the token is in the path, from where it would reach the upstream").Try("send it in the Authorization header")
+	if hasToken(call.Target) {
+		return fault.Policy("the token is in the path, from where it would reach the upstream").Try("send it in the Authorization header")
 	}
+	return problem
 }
 
 func findToken(call *httpproto.Call) string {
@@ -82,14 +88,14 @@ func findToken(call *httpproto.Call) string {
 			return token
 		}
 	}
-	delegated := ""
+	appToken := ""
 	for name, values := range call.Header {
-		// A browser adds the first two by itself, so they prove nothing.
+		// A browser adds Cookie and Referer by itself, so a token there proves nothing. A DPoP proof is a JWT but not a token.
 		if name == "Cookie" || name == "Referer" || name == "Dpop" {
 			continue
 		}
 		if token := tokenIn(strings.Join(values, " ")); strings.HasPrefix(token, jwtStart) {
-			delegated = token
+			appToken = token
 		} else if len(token) == grant.TokenLength {
 			return token
 		}
@@ -99,5 +105,5 @@ func findToken(call *httpproto.Call) string {
 	if strings.HasPrefix(inTarget, grant.TokenPrefix) {
 		return inTarget
 	}
-	return cmp.Or(delegated, inTarget)
+	return cmp.Or(appToken, inTarget)
 }

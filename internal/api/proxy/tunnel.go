@@ -1,7 +1,7 @@
 package proxy
 
 import (
-	"bufio"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"io"
@@ -9,111 +9,15 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
-
-// Tunnel is a connection that CONNECT opened.
-type Tunnel struct {
-	net.Conn
-	// early holds what the client sent without waiting for our answer.
-	early   *bufio.Reader
-	release func()
-	// The rest is set if the broker ends its TLS.
-	route                httpproto.Route
-	host, token, tokenID string
-}
-
-// Close gives the tunnel's place back to its grant.
-func (t *Tunnel) Close() error {
-	t.release()
-	return t.Conn.Close()
-}
-
-func (t *Tunnel) Read(p []byte) (int, error) {
-	if t.early.Buffered() > 0 {
-		return t.early.Read(p)
-	}
-	return t.Conn.Read(p)
-}
-
-// Tunnels is a listener that hands tunnels back to the HTTP server, which then reads the requests inside them.
-type Tunnels struct {
-	opened chan net.Conn
-	closed chan struct{}
-	once   sync.Once
-
-	mu      sync.Mutex
-	byGrant map[string]int
-}
-
-// maxTunnels keeps one grant from using up the broker's descriptors.
-const maxTunnels = 512
-
-// admit counts a grant's tunnel until release.
-func (l *Tunnels) admit(grantID string) (release func(), _ error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.byGrant[grantID] >= maxTunnels {
-		return nil, fault.New(fault.RateLimited, "the grant has %d tunnels open", maxTunnels).Try("close some, or reuse them")
-	}
-	l.byGrant[grantID]++
-	return sync.OnceFunc(func() {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		if l.byGrant[grantID]--; l.byGrant[grantID] == 0 {
-			delete(l.byGrant, grantID)
-		}
-	}), nil
-}
-
-// NewTunnels returns the listener.
-func NewTunnels() *Tunnels {
-	return &Tunnels{opened: make(chan net.Conn), closed: make(chan struct{}), byGrant: map[string]int{}}
-}
-
-// Accept implements net.Listener.
-func (l *Tunnels) Accept() (net.Conn, error) {
-	select {
-	case conn := <-l.opened:
-		return conn, nil
-	case <-l.closed:
-		return nil, net.ErrClosed
-	}
-}
-
-// Close implements net.Listener.
-func (l *Tunnels) Close() error {
-	l.once.Do(func() { close(l.closed) })
-	return nil
-}
-
-// Addr implements net.Listener.
-func (*Tunnels) Addr() net.Addr { return &net.TCPAddr{} }
-
-type tunnelKey struct{}
-
-// MarkTunnel is the server's ConnContext.
-func MarkTunnel(ctx context.Context, conn net.Conn) context.Context {
-	if secure, ok := conn.(*tls.Conn); ok {
-		if t, ok := secure.NetConn().(*Tunnel); ok {
-			return context.WithValue(ctx, tunnelKey{}, t)
-		}
-	}
-	return ctx
-}
-
-// TunnelOf returns the tunnel through which a request came, or nil.
-func TunnelOf(r *http.Request) *Tunnel {
-	t, _ := r.Context().Value(tunnelKey{}).(*Tunnel)
-	return t
-}
 
 func (d Doors) rootCertificate(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "application/x-pem-file")
@@ -122,95 +26,113 @@ func (d Doors) rootCertificate(w http.ResponseWriter, _ *http.Request) {
 
 // Connect is the door for HTTPS_PROXY.
 func (d Doors) Connect(w http.ResponseWriter, r *http.Request) {
+	ctx, action := r.Context(), httpproto.ConnectAction(wire.RequestID(w), r.Host)
 	token := tokenIn(r.Header.Get("Proxy-Authorization"))
-	pass, err := d.authenticate(r.Context(), token, consent.Proof{AsBearer: true})
+	principal, err := d.authenticate(ctx, token, consent.Proof{AsBearer: true})
 	if fault.Is(err, fault.TokenInvalid) {
+		d.Broker.RejectToken(ctx, action, err)
 		w.Header().Set("Proxy-Authenticate", `Basic realm="keyvalet"`)
 		wire.ErrorAs(w, http.StatusProxyAuthRequired, fault.From(err).Try("set HTTPS_PROXY=http://keyvalet:TOKEN@BROKER, as `keyvalet run` does"))
 		return
 	}
-	if err == nil && r.ProtoMajor != 1 {
-		err = fault.Invalid("a tunnel is opened with HTTP/1.1").Try("any version may run inside it")
+	if err == nil {
+		err = d.openTunnel(w, r, principal, token, action)
+	}
+	if err != nil {
+		wire.Error(w, err)
+	}
+}
+
+// openTunnel intercepts the connection if the grant covers its host, and otherwise relays it as a plain tunnel.
+func (d Doors) openTunnel(w http.ResponseWriter, r *http.Request, principal gate.Principal, token string, action *gate.Action) error {
+	ctx := r.Context()
+	if r.ProtoMajor != 1 {
+		return d.Broker.Refuse(ctx, principal, action, fault.Invalid("a tunnel is opened with HTTP/1.1").Try("any version may run inside it"))
 	}
 	var route httpproto.Route
-	host, badHost := catalog.NormalizeHostPattern(r.Host)
-	if err == nil && badHost == nil && !strings.HasPrefix(host, "*") {
-		route, err = d.Broker.Route(r.Context(), pass.Grant, host)
-	}
-	var release func()
-	if err == nil {
-		release, err = d.Tunnels.admit(pass.Grant.ID)
-	}
-	switch {
-	case err != nil:
-		wire.Error(w, err)
-		return
-	case route.Host != "":
-		err = d.intercept(w, Tunnel{release: release, route: route, host: host, token: token, tokenID: pass.TokenID})
-	default:
-		var pipe *httpproto.Pipe
-		// Once the connection is ours, net/http would take a caller's half-close for its leaving.
-		if pipe, err = d.Broker.OpenPipe(context.WithoutCancel(r.Context()), pass, &httpproto.Call{RequestID: wire.RequestID(w), Door: "connect", Host: r.Host}); err == nil {
-			pipe.Relay(establish(w, &Tunnel{release: release}))
+	host, err := catalog.NormalizeHostPattern(r.Host)
+	if err == nil && !strings.HasPrefix(host, "*") {
+		if route, err = d.Broker.Route(ctx, principal, host); err != nil {
+			return err
 		}
 	}
-	if err != nil {
-		release()
-		wire.Error(w, err)
-	}
-}
-
-// establish takes over the connection and says yes. It returns nil if the caller has left.
-func establish(w http.ResponseWriter, t *Tunnel) net.Conn {
-	conn, buffered, err := http.NewResponseController(w).Hijack()
-	if err != nil {
-		t.release()
+	if route.Host == "" {
+		// Once the connection is taken over, net/http would mistake a caller's half-close for its leaving, and end the context.
+		pipe, err := d.Broker.OpenPipe(context.WithoutCancel(ctx), principal, action)
+		if err != nil {
+			return err
+		}
+		pipe.Relay(establish(w))
 		return nil
 	}
-	t.Conn, t.early = conn, buffered.Reader
-	_ = conn.SetDeadline(time.Time{})
-	_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\n"+wire.RequestIDHeader+": "+wire.RequestID(w)+"\r\n\r\n") // a failure shows at the next read
-	return t
+	ticket, err := d.Broker.OpenTunnel(principal, route.Host)
+	if err != nil {
+		return d.Broker.Refuse(ctx, principal, action, err)
+	}
+	return d.intercept(w, &Tunnel{ticket: ticket, host: host, pathPrefix: route.PathPrefix, token: token})
 }
 
-func (d Doors) intercept(w http.ResponseWriter, t Tunnel) error {
+// establish takes over the connection and tells the caller that the tunnel is open. It returns nil if the caller has left.
+func establish(w http.ResponseWriter) net.Conn {
+	conn, buffered, err := http.NewResponseController(w).Hijack()
+	if err != nil {
+		return nil
+	}
+	// If either of these fails the connection is closed, which the next read reports.
+	_ = conn.SetDeadline(time.Time{})
+	_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\n"+wire.RequestIDHeader+": "+wire.RequestID(w)+"\r\n\r\n")
+	return &tunnelConn{conn, buffered.Reader}
+}
+
+// intercept hands a tunnel to the HTTP server, as a TLS connection with a certificate for the tunnel's host.
+func (d Doors) intercept(w http.ResponseWriter, t *Tunnel) error {
 	cert, err := d.CA.For((&url.URL{Host: t.host}).Hostname())
 	if err != nil {
+		t.ticket.Close()
 		return err
 	}
-	if conn := establish(w, &t); conn != nil {
-		config := &tls.Config{Certificates: []tls.Certificate{*cert}, NextProtos: []string{"h2", "http/1.1"}, MinVersion: tls.VersionTLS12, SessionTicketsDisabled: true}
-		select {
-		case d.Tunnels.opened <- tls.Server(conn, config):
-		case <-d.Tunnels.closed:
-			_ = conn.Close()
-		}
+	if t.Conn = establish(w); t.Conn == nil {
+		t.ticket.Close()
+		return nil
+	}
+	config := &tls.Config{Certificates: []tls.Certificate{*cert}, NextProtos: []string{"h2", "http/1.1"}, MinVersion: tls.VersionTLS12, SessionTicketsDisabled: true}
+	select {
+	case d.Tunnels.opened <- tls.Server(t, config):
+	case <-d.Tunnels.closed:
+		_ = t.Close()
 	}
 	return nil
 }
 
 // Tunnelled serves one request from inside a tunnel.
 func (d Doors) Tunnelled(w http.ResponseWriter, r *http.Request, t *Tunnel) {
-	pass, err := d.Broker.Grants.Check(r.Context(), t.tokenID)
-	if err != nil {
-		d.Broker.CountBadToken()
-		w.Header().Set("Connection", "close")
-		wire.Error(w, err)
-		return
-	}
 	target := r.RequestURI
 	if !strings.HasPrefix(target, "/") {
 		target = "/" + strings.TrimPrefix(r.URL.RequestURI(), "/")
 	}
-	call := transparentCall(r, "connect", t.route.PathPrefix+target)
-	call.Host = t.route.Host
-	removeToken(call, t.token)
-	if r.Host != t.host {
-		if inner, _ := catalog.NormalizeHostPattern(r.Host); inner != t.host {
-			call.Malformed = fault.Policy("the request's Host is not %s, for which the tunnel was opened", t.host).Try("open a tunnel for each host")
-		}
+	call := nativeCall(w, r, "connect", t.pathPrefix+target)
+	tokenProblem := removeToken(call, t.token)
+	var answer *httpproto.Answer
+	var err error
+	if problem := cmp.Or(refuseNavigation(r), t.checkHost(r), tokenProblem); problem != nil {
+		err = t.ticket.Refuse(r.Context(), call.Action(), problem)
+	} else {
+		answer, err = d.Broker.DoInTunnel(r.Context(), t.ticket, call)
 	}
-	if answer := d.forward(w, r, pass, call); answer != nil {
-		relay(w, answer)
+	if fault.Is(err, fault.TokenInvalid) {
+		// No later request in this tunnel can succeed.
+		w.Header().Set("Connection", "close")
 	}
+	answerNativeCall(w, r, answer, err)
+}
+
+// checkHost refuses a request for another host than the tunnel's.
+func (t *Tunnel) checkHost(r *http.Request) error {
+	if r.Host == t.host {
+		return nil
+	}
+	if host, _ := catalog.NormalizeHostPattern(r.Host); host == t.host {
+		return nil
+	}
+	return fault.Policy("the request's Host is not %s, for which the tunnel was opened", t.host).Try("open a tunnel for each host")
 }

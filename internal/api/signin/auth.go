@@ -13,7 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
-	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
+	"github.com/keyvalet/keyvalet/internal/gate"
 )
 
 const maxBodyBytes = 4 << 10
@@ -43,11 +43,11 @@ func (a API) Mount(t route.Table) {
 	})
 	t.Add(route.Route{
 		Pattern: "GET /auth/usage", Who: route.SignedInUsers, Summary: "Show the sign-in's limits and what is left",
-		Out: route.OK(httpproto.Me{}), CrossSite: true, Handler: a.signedIn(a.usage),
+		Out: route.OK(gate.Me{}), CrossSite: true, Handler: a.signedIn(a.usage),
 	})
 	t.Add(route.Route{
 		Pattern: "POST /auth/budget", Who: route.SignedInUsers, Summary: "Lower the budget",
-		In: budget{}, Out: route.OK(httpproto.Me{}), CrossSite: true, Handler: a.signedIn(a.lowerBudget),
+		In: budget{}, Out: route.OK(gate.Me{}), CrossSite: true, Handler: a.signedIn(a.lowerBudget),
 	})
 	t.Add(route.Route{
 		Pattern: "POST /auth/revoke", Who: route.SignedInUsers, Summary: "Sign out",
@@ -115,7 +115,7 @@ func (a API) poll(w http.ResponseWriter, r *http.Request) error {
 
 func (a API) signedIn(handle func(http.ResponseWriter, *http.Request, *signin.Session) error) http.HandlerFunc {
 	return serve(func(w http.ResponseWriter, r *http.Request) error {
-		session, err := a.SignIn.Authenticate(r.Context(), wire.SignInCaller(r), false)
+		session, err := a.SignIn.Authenticate(r.Context(), wire.SignInCaller(r))
 		if err != nil {
 			return err
 		}

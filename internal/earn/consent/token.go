@@ -3,6 +3,7 @@ package consent
 import (
 	"context"
 	"crypto/sha256"
+	"errors"
 	"slices"
 	"time"
 
@@ -91,7 +92,7 @@ func invalid(why string) error {
 
 var errBadJWT = invalid("Invalid or expired JWT")
 
-// verify checks a token's signature, once, and then that its key is still published and that it has not expired.
+// verify checks a token's signature, once, and then that its key is still published.
 func (s *Service) verify(ctx context.Context, text string) (*claims, error) {
 	keys, err := s.keys(ctx)
 	if err != nil {
@@ -114,20 +115,25 @@ func (s *Service) verify(ctx context.Context, text string) (*claims, error) {
 		}
 		return c, nil
 	})
-	if err != nil || find(c.keyID) < 0 || c.Issuer != s.Issuer || !time.Now().Before(c.Expiry.Time()) {
+	if err != nil || find(c.keyID) < 0 || c.Issuer != s.Issuer {
 		return nil, errBadJWT
 	}
 	return c, nil
 }
 
-// reasons words the grant's own checks as apps expect them.
-var reasons = map[string]string{
-	grant.TokenUnknown: "Token not found", grant.TokenRevoked: "Token has been revoked", grant.TokenExpired: "Invalid or expired JWT",
-	grant.GrantUnknown: "Associated grant not found", grant.GrantIs + grant.Revoked: "Token has been revoked",
-	grant.GrantIs + grant.Pending: "Grant status is 'pending'", grant.GrantIs + grant.Denied: "Grant status is 'denied'",
-	grant.GrantIs + grant.Expired: "Associated grant has expired",
+// reasons has the words in which apps expect each of the grant service's refusals.
+var reasons = map[grant.Reason]string{
+	grant.TokenUnknown:           "Token not found",
+	grant.TokenRevoked:           "Token has been revoked",
+	grant.TokenExpired:           errBadJWT.Error(),
+	grant.GrantUnknown:           "Associated grant not found",
+	grant.GrantIs(grant.Revoked): "Token has been revoked",
+	grant.GrantIs(grant.Pending): "Grant status is 'pending'",
+	grant.GrantIs(grant.Denied):  "Grant status is 'denied'",
+	grant.GrantIs(grant.Expired): "Associated grant has expired",
 }
 
+// check returns the claims and the pass of a token that is genuine and still live.
 func (s *Service) check(ctx context.Context, text string) (*claims, grant.Pass, error) {
 	c, err := s.verify(ctx, text)
 	if err != nil {
@@ -137,8 +143,17 @@ func (s *Service) check(ctx context.Context, text string) (*claims, grant.Pass, 
 		return nil, grant.Pass{}, invalid("JWT missing required claims")
 	}
 	pass, err := s.Grants.Check(ctx, c.ID)
-	if fault.Is(err, fault.TokenInvalid) {
-		err = invalid(reasons[err.Error()])
+	ended, hasEnded := errors.AsType[*grant.Ended](err)
+	if !time.Now().Before(c.Expiry.Time()) {
+		// Apps are told that the JWT has expired, whatever else has happened to its grant.
+		expired := &grant.Ended{Reason: grant.TokenExpired, Grant: pass.Grant, Shown: errBadJWT}
+		if hasEnded {
+			expired.Grant = ended.Grant
+		}
+		return nil, grant.Pass{}, expired
+	}
+	if hasEnded {
+		ended.Shown = invalid(reasons[ended.Reason])
 	}
 	return c, pass, err
 }

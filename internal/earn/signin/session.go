@@ -61,12 +61,23 @@ type Session struct {
 	secret  secret
 }
 
-// Authenticate opens a caller's sign-in. Every refusal is token_invalid, and its message is for the log only.
-func (s *Service) Authenticate(ctx context.Context, c Caller, forCalls bool) (*Session, error) {
-	session, err := s.open(ctx, c, forCalls)
+// Authenticate opens the sign-in of a request that is not a call, such as whoami. A bad JWT is counted.
+// Every refusal is token_invalid, and its message is for the log only.
+func (s *Service) Authenticate(ctx context.Context, c Caller) (*Session, error) {
+	session, err := s.authenticate(ctx, c, false)
 	if fault.Is(err, fault.TokenInvalid) {
 		s.Broker.CountBadToken()
 	}
+	return session, err
+}
+
+// AuthenticateCall opens the sign-in of a call. The door passes a refusal to the gate, which records or counts it.
+func (s *Service) AuthenticateCall(ctx context.Context, c Caller) (*Session, error) {
+	return s.authenticate(ctx, c, true)
+}
+
+func (s *Service) authenticate(ctx context.Context, c Caller, forCalls bool) (*Session, error) {
+	session, err := s.open(ctx, c, forCalls)
 	if err == nil && s.UserRate > 0 {
 		// A refused call counts against no other rate but is still recorded, so this limit keeps one user from flooding the log.
 		err = s.windows.Take(rate.Limit{Key: "requests by " + session.UserID, Of: "the limit for one user's requests", PerMinute: max(10*s.UserRate, 600)})
@@ -95,6 +106,10 @@ func (s *Service) open(ctx context.Context, c Caller, forCalls bool) (*Session, 
 	case err != nil:
 		return nil, err
 	case r == nil:
+		// The grant outlives the record. Its refusal names the grant, under which the attempt can then be recorded.
+		if _, err := s.grants.Check(ctx, claimed.Record); err != nil {
+			return nil, err
+		}
 		return nil, unauthorized("the sign-in was revoked, or never was")
 	case r.App != claimed.App || r.Provider != claimed.Provider:
 		return nil, unauthorized("the JWT's app or provider is not the record's")

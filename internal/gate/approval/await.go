@@ -53,7 +53,7 @@ func (d *Desk) Await(ctx context.Context, pass grant.Pass, permit grant.Permit, 
 			withdrawErr := d.withdraw(ctx, request)
 			return false, errors.Join(err, withdrawErr)
 		}
-		if permit.Ask && !current.Grant.Holds(permit.Capability, permit.Credential) {
+		if permit.Ask && !current.Grant.NeedsApproval(permit.Capability, permit.Credential) {
 			return false, d.withdraw(ctx, request)
 		}
 

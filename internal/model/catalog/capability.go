@@ -6,6 +6,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/lazy"
+	"github.com/keyvalet/keyvalet/internal/model/epoch"
 )
 
 // Capability is a named operation on one host of a provider.
@@ -28,6 +29,7 @@ type Capability struct {
 	builtIn bool
 	// person is set if it is not the operator's.
 	person string
+	epoch  epoch.Epoch
 }
 
 // Allow is what a capability covers.
@@ -92,6 +94,9 @@ func (c *Capability) Title() string {
 	}
 	return c.ID + " of " + c.person
 }
+
+// Epoch is not zero if an earlier capability had the same id.
+func (c *Capability) Epoch() epoch.Epoch { return c.epoch }
 
 // IsBuiltIn reports whether the capability comes from a registry file.
 func (c *Capability) IsBuiltIn() bool { return c.builtIn }

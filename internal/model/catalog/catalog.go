@@ -9,13 +9,15 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/epoch"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
 // Catalog serves built-in and custom capabilities alike, as the operator or one person sees them.
 type Catalog struct {
 	db         *store.DB
-	table      *seal.Table[Capability]
+	table      *seal.Table[capabilityRow]
+	epochs     *epoch.Register
 	log        *audit.Log
 	byProvider *store.Shared[[]*Capability]
 	byName     *store.Shared[[]*Capability]
@@ -23,13 +25,19 @@ type Catalog struct {
 	person string
 }
 
+// capabilityRow is a stored capability, with the part that is not in its JSON.
+type capabilityRow struct {
+	Capability
+	StoredEpoch epoch.Epoch `json:"epoch,omitempty"`
+}
+
 // A row's columns are the capability's id and provider, each as storedName writes it.
-var capabilityLayout = seal.Layout[Capability]{
+var capabilityLayout = seal.Layout[capabilityRow]{
 	Name: "capabilities", Label: "capability", DerivedTopic: "capabilities", Bound: []string{"provider"},
-	Identity: func(c *Capability) []string {
+	Identity: func(c *capabilityRow) []string {
 		return []string{storedName(c.person, c.ID), storedName(c.person, c.Provider)}
 	},
-	Opened: func(c *Capability, identity []string) { c.person = personOf(identity[0]) },
+	Opened: func(c *capabilityRow, identity []string) { c.person, c.epoch = personOf(identity[0]), c.StoredEpoch },
 }
 
 // storedName puts a person's id before an id or a provider of theirs, so that each person has names of their own.
@@ -46,7 +54,7 @@ func personOf(stored string) string {
 // New returns the operator's catalog in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Catalog {
 	return &Catalog{
-		db: db, log: log, table: seal.OpenTable(db, keys, capabilityLayout),
+		db: db, log: log, table: seal.OpenTable(db, keys, capabilityLayout), epochs: epoch.New(db, keys),
 		byProvider: store.NewShared[[]*Capability](db, capabilityLayout.DerivedTopic, 4096),
 		byName:     store.NewShared[[]*Capability](db, capabilityLayout.DerivedTopic, 4096),
 	}
@@ -80,7 +88,7 @@ func (c *Catalog) stored(ctx context.Context, q store.Querier, where string, arg
 	var all []*Capability
 	for _, row := range rows {
 		if row.Allow.Hosts != nil {
-			all = append(all, row)
+			all = append(all, &row.Capability)
 		} else if base := builtInNamed(row.ID); len(base) == 1 { // the row of a built-in capability has only its policy
 			limited := *base[0]
 			limited.Policy = row.Policy

@@ -25,6 +25,9 @@ func (c *Catalog) Create(ctx context.Context, actor identity.Actor, capability *
 			return fault.New(fault.Conflict, "the capability %q already exists", capability.ID).
 				Try("choose another id, or change a custom one with: keyvalet capability update %s", capability.ID)
 		}
+		if capability.epoch, err = c.epochs.Created(tx.Tx, c.epochName(capability.ID)); err != nil {
+			return err
+		}
 		return c.save(tx, e, capability)
 	})
 }
@@ -61,9 +64,12 @@ func (c *Catalog) Update(ctx context.Context, actor identity.Actor, name string,
 		if err := updated.normalize(); err != nil {
 			return err
 		}
+		updated.epoch = old.epoch
 		return c.save(tx, e, &updated)
 	})
 }
+
+func (c *Catalog) epochName(id string) string { return "capability " + c.key(id) }
 
 func encode(c *Capability) []byte {
 	text, _ := json.Marshal(c) // it is plain data
@@ -88,6 +94,9 @@ func (c *Catalog) Delete(ctx context.Context, actor identity.Actor, id string) e
 		}
 		e.Capability = id
 		tx.Stops()
+		if err := c.epochs.Deleted(tx.Tx, c.epochName(id)); err != nil {
+			return err
+		}
 		return c.table.Delete(tx.Tx, c.key(id))
 	})
 }
@@ -105,7 +114,7 @@ func (c *Catalog) save(tx *audit.Tx, e *audit.Entry, capability *Capability) err
 	}
 	e.Capability = capability.ID
 	e.Detail = map[string]any{"provider": capability.Provider, "allow": capability.Allow, "deny": capability.Deny, "policy": capability.Policy.forAudit()}
-	row := *capability
+	row := capabilityRow{*capability, capability.epoch}
 	row.person = c.person
 	return c.table.Save(tx.Tx, &row)
 }

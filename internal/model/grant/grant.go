@@ -5,19 +5,22 @@ import (
 	"slices"
 	"time"
 
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/epoch"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
-// Kinds say how a grant was earned.
+// A grant's kind says how it was earned.
 const (
 	KindToken = "token"
-	// KindRun lives as long as `keyvalet run` stays attached to it.
+	// KindRun is a grant that lives as long as `keyvalet run` stays attached to it.
 	KindRun = "run"
-	// KindConsent was asked for by an app.
+	// KindConsent is a grant that an app asked for.
 	KindConsent = "consent"
-	// KindSignIn is an app's user's, on a credential that only their JWT opens.
+	// KindSignIn is the grant of a user who signed in to an app. Its credential is one that only the user's JWT opens.
 	KindSignIn = "signin"
-	// KindLease lends its owner's credential to a colleague.
+	// KindLease is a grant that lends its owner's credential to a colleague.
 	KindLease = "lease"
 	// KindAccess is a caller's request to widen its own grant.
 	KindAccess = "access"
@@ -32,7 +35,7 @@ const (
 	Expired  = "expired"
 )
 
-// Grant holds the terms, which are sealed whole.
+// Grant says who may do what, until when, and within which limits. It is stored sealed, so editing the database cannot widen it.
 type Grant struct {
 	ID     string `json:"id"`
 	Kind   string `json:"kind"`
@@ -46,17 +49,17 @@ type Grant struct {
 	CreatedAt time.Time         `json:"createdAt"`
 	ExpiresAt time.Time         `json:"expiresAt"`
 	RevokedAt time.Time         `json:"revokedAt,omitzero"`
-	// NotAfter bounds how far a run's ExpiresAt is pushed.
+	// NotAfter is set for a run with a fixed lifetime. The run's ExpiresAt is pushed forward while it is attached, but never past this time.
 	NotAfter time.Time `json:"notAfter,omitzero"`
 	// App is set for KindConsent.
 	App *App `json:"app,omitempty"`
-	// Ask is set for KindAccess. Waiting holds, on the caller's grant, when each of its open requests ends.
+	// Ask is set for KindAccess. Waiting is set on the caller's own grant, and has the deadline of each of its open requests.
 	Ask     *Ask                 `json:"ask,omitempty"`
 	Waiting map[string]time.Time `json:"waiting,omitempty"`
-	// LockNetwork refuses plain tunnels, but for those to AllowHosts.
+	// LockNetwork refuses tunnels to hosts that the grant does not cover, except those in AllowHosts.
 	LockNetwork bool     `json:"lockNetwork,omitempty"`
 	AllowHosts  []string `json:"allowHosts,omitempty"`
-	// Files allows envelope file fields, also under WorkDir.
+	// Files lets an envelope name local files for the broker to read. WorkDir is one more folder in which they may be.
 	Files   bool   `json:"files,omitempty"`
 	WorkDir string `json:"workDir,omitempty"`
 }
@@ -66,11 +69,13 @@ type Permit struct {
 	Capability string `json:"capability"`
 	Provider   string `json:"provider"`
 	Credential string `json:"credential,omitempty"`
-	// Ask holds each call until the owner answers.
+	// Ask makes each call await the owner's approval.
 	Ask bool `json:"ask,omitempty"`
-	// Until is set on one that the access request From added for a time.
+	// Until and From are set on a permit that was added for a time. From is the access request that added it.
 	Until time.Time `json:"until,omitzero"`
 	From  string    `json:"from,omitempty"`
+	// Epoch keeps the permit from reaching a credential or a capability that takes a deleted one's name later.
+	Epoch epoch.Epoch `json:"epoch,omitempty"`
 }
 
 // Live reports whether the permit has not lapsed.
@@ -83,8 +88,8 @@ func (p *Permit) covers(capability, credential string) bool {
 // Minted reports whether the owner made the grant for a program of their own.
 func (g *Grant) Minted() bool { return g.Kind == KindToken || g.Kind == KindRun }
 
-// Holds reports whether the owner must be asked about a call that the grant allows.
-func (g *Grant) Holds(capability, credential string) bool {
+// NeedsApproval reports whether the owner must be asked about a call that the grant allows.
+func (g *Grant) NeedsApproval(capability, credential string) bool {
 	return !slices.ContainsFunc(g.Permits, func(p Permit) bool { return !p.Ask && p.covers(capability, credential) })
 }
 
@@ -101,4 +106,25 @@ func (g *Grant) Allows(capability, provider, credential string) bool {
 		}
 	}
 	return false
+}
+
+// Reaches refuses a capability or a credential that has the name of one which the grant allows, but was made after that one was deleted.
+func (g *Grant) Reaches(capability *catalog.Capability, credential *vault.Credential) error {
+	if capability.Epoch() == 0 && credential.Epoch() == 0 {
+		return nil
+	}
+	var newest epoch.Epoch
+	for i := range g.Permits {
+		if p := &g.Permits[i]; p.covers(capability.ID, credential.ID) {
+			newest = max(newest, p.Epoch)
+		}
+	}
+	const hint = "get a new grant for the one that has the name now, for example with: keyvalet token mint -c %s"
+	switch {
+	case newest < credential.Epoch():
+		return fault.New(fault.CredentialNotFound, "the credential %q was deleted after this grant was made", credential.ID).Try(hint, capability.ID)
+	case newest < capability.Epoch():
+		return fault.New(fault.CapabilityNotFound, "the capability %q was deleted after this grant was made", capability.ID).Try(hint, capability.ID)
+	}
+	return nil
 }

@@ -27,9 +27,13 @@ func (s *Service) Terms(ctx context.Context, actor identity.Actor, r Request) ([
 
 // CanLend refuses a grant whose owner or credential has gone since its terms were set.
 func (s *Service) CanLend(tx *audit.Tx, g *Grant) error {
-	_, err := s.vault.Choose(tx.Context(), g.Owner, g.Permits[0].Provider, g.Permits[0].Credential, g.Scope())
+	permit := g.Permits[0]
+	credential, err := s.vault.Choose(tx.Context(), g.Owner, permit.Provider, permit.Credential, g.Scope())
 	if err != nil {
 		return err
+	}
+	if permit.Epoch < credential.Epoch() {
+		return fault.New(fault.CredentialNotFound, "the credential %q was deleted after the record was made", credential.ID).Try("its owner can make the record lend the new one")
 	}
 	return s.MayOwn(tx, g.Owner)
 }

@@ -13,18 +13,23 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// ChargeLeftHolds charges, whole, the holds of nodes that have been gone for the given time. A live node is gone for a moment when it reconnects.
-// With no time it is for a node that starts, and so has no holds of its own. Calls of it must take turns.
-func (s *Service) ChargeLeftHolds(ctx context.Context, goneFor time.Duration) error {
+// ChargeLeftReservations charges in full the reservations of nodes that have died, since nobody knows what their actions cost.
+//
+// A live node seems gone for a moment when it reconnects, so a node counts as dead only once it has been gone for the given time.
+// A node that is starting passes zero: it has no actions under way, so its own reservations are left over too.
+// This method must not run twice at once.
+func (s *Service) ChargeLeftReservations(ctx context.Context, goneFor time.Duration) error {
+	// If this run fails, the next one starts without knowing how long any node has been gone, which errs on the side of waiting.
 	absent := s.absent
-	s.absent = map[int64]time.Time{} // after a failure, nobody is known to have been gone
-	byNode := map[int64][]Hold{}
-	var h Hold
+	s.absent = map[int64]time.Time{}
+
+	byNode := map[int64][]Reservation{}
+	var r Reservation
 	var node int64
 	err := store.Each(ctx, s.db, `SELECT id, request_id, owner, day, grant_id, credential, model, amount, node FROM holds`, nil,
-		[]any{&h.id, &h.requestID, &h.owner, &h.day, &h.grantID, &h.credential, &h.model, &h.Amount, &node}, func() error {
+		[]any{&r.id, &r.RequestID, &r.Owner, &r.day, &r.GrantID, &r.Credential, &r.Model, &r.Amount, &node}, func() error {
 			if node != s.db.Node() || goneFor == 0 {
-				byNode[node] = append(byNode[node], h)
+				byNode[node] = append(byNode[node], r)
 			}
 			return nil
 		})
@@ -32,31 +37,41 @@ func (s *Service) ChargeLeftHolds(ctx context.Context, goneFor time.Duration) er
 		return err
 	}
 	live, err := s.db.Nodes()
-	for node, holds := range byNode {
-		if err == nil && (node == s.db.Node() || !slices.Contains(live, node)) {
-			if s.absent[node] = cmp.Or(absent[node], time.Now()); time.Since(s.absent[node]) >= goneFor {
-				err = s.chargeWhole(holds)
-			}
+	if err != nil {
+		return err
+	}
+	for node, reservations := range byNode {
+		if node != s.db.Node() && slices.Contains(live, node) {
+			continue
+		}
+		s.absent[node] = cmp.Or(absent[node], time.Now())
+		if time.Since(s.absent[node]) < goneFor {
+			continue
+		}
+		if err := s.chargeInFull(reservations); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
-func (s *Service) chargeWhole(left []Hold) error {
+func (s *Service) chargeInFull(left []Reservation) error {
 	return s.log.Commit(func(tx *audit.Tx) error {
-		for _, h := range left {
-			if open, err := store.One[int](tx.Context(), tx, `SELECT 1 FROM holds WHERE id = $1`, h.id); err != nil {
+		for _, r := range left {
+			open, err := store.One[int](tx.Context(), tx, `SELECT 1 FROM holds WHERE id = $1`, r.id)
+			if err != nil {
 				return err
-			} else if open == 0 {
+			}
+			if open == 0 {
 				continue
 			}
-			charge := money.Charge{Model: h.model, Cost: h.Amount, Estimated: true}
-			if err := s.Ledger.Settle(tx, &h, charge); err != nil {
+			charge := money.Charge{Model: r.Model, Cost: r.Amount, Estimated: true}
+			if err := s.Book.Settle(tx, &r, charge); err != nil {
 				return err
 			}
-			err := tx.Append(audit.Entry{
-				Event: audit.EventResult, Actor: identity.System.ID, RequestID: h.requestID, GrantID: h.grantID, Credential: h.credential,
-				Charge: &charge, Error: fault.VaultUnavailable, Reason: "the broker died during the call, so its whole hold was charged",
+			err = tx.Append(audit.Entry{
+				Event: audit.EventResult, Actor: identity.System.ID, RequestID: r.RequestID, GrantID: r.GrantID, Credential: r.Credential,
+				Charge: &charge, Error: fault.VaultUnavailable, Reason: "the broker died during the call, so all the money that it had reserved was charged",
 			})
 			if err != nil {
 				return err

@@ -14,13 +14,13 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/price"
 )
 
-// Limits cap a grant. A nil limit is none. The budget's period also makes MaxRequests start afresh.
+// Limits cap a grant. A limit that is nil does not apply. If the budget has a period, MaxRequests also starts afresh in each period.
 type Limits struct {
 	money.Budget
 	MaxRequests *int64 `json:"maxRequests,omitempty"`
 	// RateLimit is requests in any one minute.
 	RateLimit *int `json:"rateLimit,omitempty"`
-	// Models lists exact names, or beginnings that end in *. Empty allows all.
+	// Models lists exact names of models, or the beginnings of names followed by *. An empty list allows every model.
 	Models []string `json:"models,omitempty"`
 	// AllowUnbounded admits calls whose cost has no upper bound. It is the one way to pass a cap.
 	AllowUnbounded bool `json:"allowUnbounded,omitempty"`
@@ -47,7 +47,7 @@ func (l *Limits) AllowsModel(model string) bool {
 	})
 }
 
-// SetLimits changes a live grant's limits by edit. What it has used so far still counts.
+// SetLimits lets edit change a live grant's limits. What the grant has used so far still counts against them.
 func (s *Service) SetLimits(ctx context.Context, actor identity.Actor, id string, edit func(*Limits) error) error {
 	return s.log.Change(ctx, actor, "grant.update", func(tx *audit.Tx, e *audit.Entry) error {
 		g, err := s.owned(ctx, tx, actor, id)

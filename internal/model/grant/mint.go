@@ -16,7 +16,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// Limits on what is minted.
+// These limit what can be minted.
 const (
 	DefaultTTL      = 10 * time.Minute
 	MaxTTL          = 366 * 24 * time.Hour
@@ -26,7 +26,7 @@ const (
 
 // Request asks for a grant and its token.
 type Request struct {
-	// Capabilities holds scopes: capabilities, providers or credentials.
+	// Capabilities lists scopes. A scope is a capability, a provider or a credential.
 	Capabilities []string          `json:"capabilities"`
 	Credential   string            `json:"credential,omitempty"`
 	TTLMs        *int64            `json:"ttlMs,omitempty"`
@@ -34,9 +34,9 @@ type Request struct {
 	Limits       Limits            `json:"limits,omitzero"`
 	// Run asks for a grant that lives while a process is attached to it, with one credential chosen for each provider.
 	Run bool `json:"run,omitempty"`
-	// Ask holds scopes whose every call waits for the owner, whether Capabilities has them too or not.
+	// Ask lists scopes in which every call awaits the owner's approval, whether Capabilities lists them too or not.
 	Ask []string `json:"ask,omitempty"`
-	// LockNetwork refuses tunnels to hosts that the grant does not cover, but for AllowHosts.
+	// LockNetwork refuses tunnels to hosts that the grant does not cover, except those in AllowHosts.
 	LockNetwork bool     `json:"lockNetwork,omitempty"`
 	AllowHosts  []string `json:"allowHosts,omitempty"`
 	// WorkDir is one more folder that envelope file fields may read.
@@ -85,12 +85,15 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		g.ExpiresAt = now.Add(time.Duration(*r.TTLMs) * time.Millisecond)
 	}
 	if actor.IsOperator() && actor.Local {
-		if g.Files = true; r.WorkDir != "" {
-			g.WorkDir, _ = filepath.EvalSymlinks(r.WorkDir) // one that we cannot see has no files to offer
+		g.Files = true
+		if r.WorkDir != "" {
+			// If the broker cannot see the folder, WorkDir stays empty, and no file in it can be read.
+			g.WorkDir, _ = filepath.EvalSymlinks(r.WorkDir)
 		}
 	}
 	if r.Run {
-		if g.Kind = KindRun; r.TTLMs != nil {
+		g.Kind = KindRun
+		if r.TTLMs != nil {
 			g.NotAfter = g.ExpiresAt
 		}
 		g.extend(now)
@@ -122,7 +125,12 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 
 // expand turns scopes into permits, so that a capability which is added later is not granted.
 func (s *Service) expand(ctx context.Context, g *Grant, r Request) error {
-	// A run may span providers. Its credential then pins the scopes of its own provider, of which there must be one.
+	now, err := s.epochs.Current(ctx)
+	if err != nil {
+		return err
+	}
+	// A run may have scopes of several providers. A credential that it names then pins only the scopes of that
+	// credential's provider, and there must be at least one such scope.
 	pinned := ""
 	if c, err := s.vault.Get(ctx, g.Owner, r.Credential); err == nil && r.Run {
 		pinned = c.Provider
@@ -148,7 +156,7 @@ func (s *Service) expand(ctx context.Context, g *Grant, r Request) error {
 			pin = c.ID
 		}
 		for _, c := range capabilities {
-			p := Permit{Capability: c.ID, Provider: provider, Credential: pin, Ask: n >= len(r.Capabilities)}
+			p := Permit{Capability: c.ID, Provider: provider, Credential: pin, Ask: n >= len(r.Capabilities), Epoch: now}
 			for i, other := range g.Permits {
 				if p.Ask && other.covers(c.ID, pin) {
 					g.Permits[i].Ask = true

@@ -10,38 +10,38 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/epoch"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
 // Service makes, lists, checks and revokes grants.
 type Service struct {
-	Ledger *Ledger
+	Book *Book
 	// MayOwn refuses someone who was disabled while their request was under way.
 	MayOwn func(tx *audit.Tx, owner string) error
 	// OnRevoke, if it is set, learns of a grant that was revoked, in the same transaction.
 	OnRevoke func(tx *audit.Tx, g *Grant) error
-	// OnPending learns of a request that waits for its owner, in the transaction that first saves it.
-	OnPending func(tx *audit.Tx, g *Grant) error
 
 	db      *store.DB
 	log     *audit.Log
 	vault   *vault.Vault
 	catalog *catalog.Catalog
+	epochs  *epoch.Register
 	hasher  *seal.Hasher
 	grants  *seal.Table[Grant]
 	tokens  *seal.Table[token]
-	// attached holds the ids of the runs that are connected now.
+	// attached has the ids of the runs that are connected now.
 	attached sync.Map
-	// absent holds when each node that has holds was first missed.
+	// absent has, for each node that has money reserved, when it was first missed.
 	absent map[int64]time.Time
 }
 
 // New returns the grants in db.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log, v *vault.Vault, c *catalog.Catalog) *Service {
 	s := &Service{
-		Ledger: NewLedger(), MayOwn: func(*audit.Tx, string) error { return nil }, OnPending: func(*audit.Tx, *Grant) error { return nil },
-		db: db, log: log, vault: v, catalog: c, hasher: keys.Hasher("proxy token"),
+		Book: NewBook(), MayOwn: func(*audit.Tx, string) error { return nil },
+		db: db, log: log, vault: v, catalog: c, epochs: epoch.New(db, keys), hasher: keys.Hasher("proxy token"),
 		grants: seal.OpenTable(db, keys, grantLayout), tokens: seal.OpenTable(db, keys, tokenLayout),
 	}
 	log.OnClockSetBack(s.lapseExpired)
@@ -91,14 +91,6 @@ func (s *Service) Save(tx *audit.Tx, g *Grant) error {
 		tx.Stops()
 	}
 	return s.grants.Put(tx.Tx, g.ID, g)
-}
-
-// saveNew is save for a grant that may have to be put before its owner.
-func (s *Service) saveNew(tx *audit.Tx, g *Grant) error {
-	if err := s.Save(tx, g); err != nil || g.Status != Pending {
-		return err
-	}
-	return s.OnPending(tx, g)
 }
 
 func (s *Service) status(g *Grant, now time.Time) string {

@@ -56,19 +56,6 @@ type Pass struct {
 	Tunnels bool
 }
 
-// The messages with which Check refuses a token. A status follows GrantIs.
-const (
-	TokenUnknown = "the token is not on record"
-	TokenRevoked = "the token was revoked"
-	TokenExpired = "the token has expired"
-	GrantUnknown = "the token's grant is not on record"
-	GrantIs      = "the token's grant is "
-)
-
-func invalidToken(why string) *fault.Error {
-	return fault.New(fault.TokenInvalid, "%s", why).Try("get a new one with `keyvalet token mint -c CAPABILITY`, or start the program with `keyvalet run`")
-}
-
 func (s *Service) issue(tx *audit.Tx, t token) (text, id string, err error) {
 	random := make([]byte, randomSize)
 	rand.Read(random)
@@ -104,22 +91,22 @@ func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
 		return Pass{}, err
 	}
 	if t == nil {
-		return Pass{}, invalidToken(TokenUnknown)
+		return Pass{}, ended(nil, TokenUnknown)
 	}
 	g, err := s.cached(ctx, t.grantID)
 	if fault.Is(err, fault.NotFound) {
-		return Pass{}, invalidToken(GrantUnknown)
+		return Pass{}, ended(nil, GrantUnknown)
 	} else if err != nil {
 		return Pass{}, err
 	}
 	if t.Revoked {
-		return Pass{}, invalidToken(TokenRevoked)
+		return Pass{}, ended(g, TokenRevoked)
 	}
 	if status := s.status(g, now); status != Approved {
-		return Pass{}, invalidToken(GrantIs + status)
+		return Pass{}, ended(g, GrantIs(status))
 	}
 	if !t.ExpiresAt.IsZero() && !now.Before(t.ExpiresAt) {
-		return Pass{}, invalidToken(TokenExpired)
+		return Pass{}, ended(g, TokenExpired)
 	}
 	g = g.asOf(now)
 	return Pass{g, tokenID, t.Tunnels || g.Minted()}, nil

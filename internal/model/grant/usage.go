@@ -18,7 +18,7 @@ type Usage struct {
 	Calls int64 `json:"calls"`
 	money.Tokens
 	Cost money.Amount `json:"costUsd"`
-	// Estimated and Unpriced count the calls whose cost is an estimate, or is not known.
+	// Estimated counts the calls whose cost is an estimate, and Unpriced those whose cost is not known.
 	Estimated int64 `json:"estimatedCalls"`
 	Unpriced  int64 `json:"unpricedCalls"`
 }
@@ -81,7 +81,8 @@ type UsageRow struct {
 	Usage
 }
 
-// UsageQuery selects and groups. Times count by their UTC day: from Since's on, and before Until.
+// UsageQuery selects calls and groups them. Usage is kept by UTC day, so the query covers whole days:
+// from the day of Since to the last day that begins before Until.
 type UsageQuery struct {
 	By                  []string
 	Since, Until        time.Time
@@ -94,7 +95,8 @@ func (s *Service) Usage(ctx context.Context, actor identity.Actor, q UsageQuery)
 	if slices.ContainsFunc(q.By, func(by string) bool { return found.Part(by) == nil }) {
 		return nil, fault.Invalid("usage cannot be grouped that way").Try("group it by day, grant, credential or model")
 	}
-	_ = s.log.Flush() // as in Get
+	// Flushing makes the report include the calls that have just finished. If it fails, the older figures are still worth showing.
+	_ = s.log.Flush()
 	last := "9999"
 	if !q.Until.IsZero() {
 		last = money.Day.Start(q.Until.Add(-time.Nanosecond))

@@ -9,6 +9,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/epoch"
 )
 
 // MaxSecretBytes leaves room for a certificate chain.
@@ -44,10 +45,11 @@ type stored struct {
 	Token       Token        `json:"token,omitzero"`
 	Limits      money.Budget `json:"limits,omitzero"`
 	// Revision changes whenever the secret is given again.
-	Revision  string    `json:"revision"`
-	Disabled  bool      `json:"disabled,omitempty"`
-	CreatedAt time.Time `json:"createdAt"`
-	UpdatedAt time.Time `json:"updatedAt"`
+	Revision  string      `json:"revision"`
+	Epoch     epoch.Epoch `json:"epoch,omitempty"`
+	Disabled  bool        `json:"disabled,omitempty"`
+	CreatedAt time.Time   `json:"createdAt"`
+	UpdatedAt time.Time   `json:"updatedAt"`
 }
 
 // Scope keeps something to one workspace, or to one group in it. Its zero value is global.
@@ -76,6 +78,9 @@ func (c *Credential) Secret() string { return c.stored.Secret }
 
 // Revision identifies the secret as it was last given.
 func (c *Credential) Revision() string { return c.stored.Revision }
+
+// Epoch is not zero if its owner had an earlier credential with the same id.
+func (c *Credential) Epoch() epoch.Epoch { return c.stored.Epoch }
 
 // Reaches reports whether the secret may be sent to a host.
 func (c *Credential) Reaches(host string) bool {

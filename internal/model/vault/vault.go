@@ -12,6 +12,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/epoch"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/renew"
 )
@@ -24,6 +25,7 @@ type Vault struct {
 	check       func(catalog.Auth, string) error
 	credentials *seal.Table[credentialRow]
 	secrets     *seal.Table[sealedSecret]
+	epochs      *epoch.Register
 	byProvider  *store.Shared[[]*Credential]
 	renewer     *renew.Renewer
 }
@@ -34,6 +36,7 @@ func New(db *store.DB, keys *seal.Keys, log *audit.Log, check func(auth catalog.
 		db: db, log: log, check: check, renewer: renew.New(db, keys, log),
 		credentials: seal.OpenTable(db, keys, credentialLayout),
 		secrets:     seal.OpenTable(db, keys, secretLayout),
+		epochs:      epoch.New(db, keys),
 		byProvider:  store.NewShared[[]*Credential](db, credentialLayout.DerivedTopic, 4096),
 	}
 }
@@ -63,6 +66,8 @@ func (v *Vault) load(ctx context.Context, where string, args ...any) ([]*Credent
 	}
 	return all, err
 }
+
+func epochName(owner, id string) string { return "credential " + owner + " " + id }
 
 func notFound(id string) *fault.Error {
 	if !catalog.ValidName(id) {
@@ -116,7 +121,11 @@ func (v *Vault) Create(ctx context.Context, actor identity.Actor, in Input) (*Cr
 			return fault.New(fault.Conflict, "the credential %q already exists", in.ID).
 				Try("replace its secret with `keyvalet credential update %s --secret-stdin`, or add an account under another id with --provider %s", in.ID, in.Provider)
 		}
-		c, err = v.revise(tx, e, actor.ID, in, stored{CreatedAt: tx.Now.Truncate(time.Millisecond)})
+		fresh := stored{CreatedAt: tx.Now.Truncate(time.Millisecond)}
+		if fresh.Epoch, err = v.epochs.Created(tx.Tx, epochName(actor.ID, in.ID)); err != nil {
+			return err
+		}
+		c, err = v.revise(tx, e, actor.ID, in, fresh)
 		return err
 	})
 	return c, err
@@ -211,6 +220,9 @@ func (v *Vault) Delete(ctx context.Context, actor identity.Actor, id string) err
 		}
 		e.Credential = id
 		tx.Stops()
+		if err := v.epochs.Deleted(tx.Tx, epochName(actor.ID, id)); err != nil {
+			return err
+		}
 		return v.credentials.Delete(tx.Tx, actor.ID, id)
 	})
 }

@@ -7,21 +7,14 @@ import (
 	"net/http"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
 )
 
-// answer makes the upstream's response fit for the caller. Its body is decompressed, so that it can be scrubbed.
+// answer makes the upstream's response fit for the caller. The body is decompressed, because only then can it be scrubbed.
 func (f *flight) answer(resp *http.Response) (*Answer, error) {
-	h, policy := resp.Header, &f.capability.Policy
-	body, decoded, err := scrub.Decode(&sized{resp.Body, resp.ContentLength}, h["Content-Encoding"])
-	switch limit := policy.MaxResponseBodyBytes; {
-	case resp.StatusCode < http.StatusOK:
-		err = fault.New(fault.UpstreamUnreachable, "%s switched protocols unasked", f.host).Try("check the path")
-	case err != nil || cmp.Or(h.Get("Grpc-Encoding"), "identity") != "identity":
-		err = fault.New(fault.UpstreamUnreachable, "%s compressed its answer in a way that cannot be scrubbed", f.host).Try("send Accept-Encoding: identity")
-	case limit != nil && resp.ContentLength > *limit && f.call.Method != http.MethodHead:
-		err = f.overLimit("response", *limit)
-	}
+	h := resp.Header
+	body, decoded, err := f.readableBody(resp)
 	if err != nil {
 		_ = resp.Body.Close()
 		return nil, err
@@ -29,16 +22,34 @@ func (f *flight) answer(resp *http.Response) (*Answer, error) {
 	if decoded {
 		h.Del("Content-Encoding")
 	}
-	if decoded || len(policy.ResponseBodyBlocklist) > 0 {
+	if decoded || len(f.ticket.Capability.Policy.ResponseBodyBlocklist) > 0 {
 		dropDigests(h)
 	}
 	body = f.filter(body, func(scrubbed io.Reader) io.Reader { return f.bill.watch(resp.StatusCode, h, scrubbed) })
-	answer := &Answer{Origin: f.scheme + "://" + f.host, Status: resp.StatusCode, Header: f.cleanHeader(h)}
-	answer.Body = &answerBody{f: f, source: body, Closer: resp.Body, sized: resp.ContentLength >= 0, from: resp, to: answer}
+	answer := &Answer{Origin: f.scheme + "://" + f.ticket.Host, Status: resp.StatusCode, Header: f.cleanHeader(h)}
+	answer.Body = &answerBody{f: f, source: body, from: resp, to: answer}
 	return answer, nil
 }
 
-// dropDigests removes what describes the bytes as the upstream sent them.
+// readableBody returns the response's body without its compression. It refuses a response that cannot be passed on safely.
+func (f *flight) readableBody(resp *http.Response) (_ io.Reader, decoded bool, _ error) {
+	host, limit := f.ticket.Host, f.ticket.Capability.Policy.MaxResponseBodyBytes
+	if resp.StatusCode < http.StatusOK {
+		return nil, false, fault.New(fault.UpstreamUnreachable, "%s switched protocols unasked", host).Try("check the path")
+	}
+	body, decoded, err := f.decompress(&sized{resp.Body, resp.ContentLength}, resp.Header["Content-Encoding"])
+	switch {
+	case errors.Is(err, scrub.ErrCoding) || cmp.Or(resp.Header.Get("Grpc-Encoding"), "identity") != "identity":
+		return nil, false, fault.New(fault.UpstreamUnreachable, "%s compressed its answer in a way that cannot be scrubbed", host).Try("send Accept-Encoding: identity")
+	case err != nil:
+		return nil, false, fault.From(err).Try("the call was sent, but its compressed answer needs that memory; read or close the grant's other answers first")
+	case limit != nil && resp.ContentLength > *limit && f.call.Method != http.MethodHead:
+		return nil, false, f.overLimit("response", *limit)
+	}
+	return body, decoded, nil
+}
+
+// dropDigests removes the headers that describe the bytes as the upstream sent them, for a body that is changed on its way.
 func dropDigests(h http.Header) {
 	for name := range h {
 		if hasAnyPrefix(name, "Content-Length", "Content-Md5", "Digest", "Content-Digest", "Repr-Digest", "X-Amz-Checksum-", "X-Amz-Crc32", "X-Goog-Hash") {
@@ -53,24 +64,28 @@ func (f *flight) cleanHeader(h http.Header) http.Header {
 	return h
 }
 
+// blocklist returns the matcher for the texts that the capability hides from callers, or nil if there are none.
 func (f *flight) blocklist() *scrub.Matcher {
-	texts := f.capability.Policy.ResponseBodyBlocklist
+	capability := f.ticket.Capability
+	texts := capability.Policy.ResponseBodyBlocklist
 	if len(texts) == 0 {
 		return nil
 	}
-	m, _ := f.broker.blocklists.Get(f.capability, func() (*scrub.Matcher, error) { return scrub.Blocklist(texts), nil })
+	m, _ := f.broker.blocklists.Get(capability, func() (*scrub.Matcher, error) { return scrub.Blocklist(texts), nil })
 	return m
 }
 
-// filter limits, scrubs and meters one body or message from the upstream. The meter sees no secret, and all that a block list hides.
+// filter limits, scrubs and meters one body or message from the upstream.
+// The meter reads after the secrets are removed but before the block list is applied, since that could hide the usage.
 func (f *flight) filter(body io.Reader, meter func(io.Reader) io.Reader) io.Reader {
-	if limit := f.capability.Policy.MaxResponseBodyBytes; limit != nil {
+	if limit := f.ticket.Capability.Policy.MaxResponseBodyBytes; limit != nil {
 		body = &capped{body, *limit, f.overLimit("response", *limit)}
 	}
-	return f.blocklist().Reader(meter(f.secrets.Reader(moving{f, body})))
+	return f.blocklist().Reader(meter(f.secrets.Reader(moving{f.ticket, body})))
 }
 
-// sized ends a body of known length with its last byte, so that the call is settled before the caller has it all.
+// sized reports the end of a body of known length together with its last byte. The call is then settled before the caller has the
+// whole answer, so the caller's next call finds the reserved money free again.
 type sized struct {
 	source io.Reader
 	left   int64
@@ -78,7 +93,8 @@ type sized struct {
 
 func (s *sized) Read(p []byte) (int, error) {
 	n, err := s.source.Read(p)
-	if s.left -= int64(n); s.left == 0 && err == nil {
+	s.left -= int64(n)
+	if s.left == 0 && err == nil {
 		if _, err = s.source.Read(make([]byte, 1)); err == nil {
 			err = io.ErrUnexpectedEOF
 		}
@@ -86,50 +102,55 @@ func (s *sized) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// moving tells the watcher that bytes still arrive, even if none can be passed on yet.
+// moving tells the gate that bytes are arriving, even while none of them can be passed on yet.
 type moving struct {
-	f      *flight
+	ticket *gate.Ticket
 	source io.Reader
 }
 
 func (m moving) Read(p []byte) (int, error) {
-	defer m.f.touch()
+	defer m.ticket.Touch()
 	return m.source.Read(p)
 }
 
-// answerBody settles the call as soon as the body ends.
+// answerBody is the body of an Answer. It settles the call as soon as the body ends.
 type answerBody struct {
 	f      *flight
 	source io.Reader
-	io.Closer
-	// sized is set if the length was declared, and ended once Read has failed or finished.
-	sized bool
+	from   *http.Response
+	to     *Answer
+	// ended is what Read returns once the body has failed or finished.
 	ended error
-	from  *http.Response
-	to    *Answer
 }
 
-func (b *answerBody) Read(p []byte) (n int, _ error) {
+func (b *answerBody) Read(p []byte) (int, error) {
 	if b.ended != nil {
 		return 0, b.ended
 	}
-	// An upstream may answer our hanging up by ending its stream in good order. It was cut all the same.
-	if n, b.ended = b.source.Read(p); errors.Is(b.ended, io.EOF) && (b.sized || b.f.ctx.Err() == nil) {
+	n, err := b.source.Read(p)
+	if err == nil {
+		return n, nil
+	}
+	// When the broker hangs up, an upstream may end its stream in good order. Unless its length was declared, that stream was cut all the same.
+	if errors.Is(err, io.EOF) && (b.from.ContentLength >= 0 || b.f.context().Err() == nil) {
 		if len(b.from.Trailer) > 0 {
 			b.to.Trailer = b.f.cleanHeader(b.from.Trailer)
 		}
+		b.ended = err
 		b.f.settle(nil)
-	} else if b.ended != nil {
-		b.ended = b.f.explain(b.ended)
+	} else {
+		b.ended = b.f.explain(err)
 		b.f.settle(b.ended)
 	}
 	return n, b.ended
 }
 
 func (b *answerBody) Close() error {
-	if b.f.readsToEnd() {
-		_, _ = io.Copy(io.Discard, b) // Read settles, however it ends
+	if b.f.bill.knownAtEnd() {
+		_, _ = io.Copy(io.Discard, b) // Read settles the call, however the body ends.
 	}
-	b.f.settle(b.f.explain(errCallerLeft))
-	return b.Closer.Close()
+	if b.ended == nil {
+		b.f.settle(b.f.explain(errCallerLeft))
+	}
+	return b.from.Body.Close()
 }

@@ -1,144 +1,78 @@
 package httpproto
 
 import (
-	"cmp"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
-	"github.com/keyvalet/keyvalet/internal/model/audit"
-	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/price"
-	"github.com/keyvalet/keyvalet/internal/model/vault"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/meter"
 )
 
-// tariff says how a capability's calls are paid for: by tokens, by the call, not at all, or in a way that is not known.
-type tariff struct {
-	// format is the token format, if any.
-	format  string
-	perCall *money.Amount
-	free    bool
-	// models is set if calls choose a model, and modelIn says where if there is no format.
-	models  bool
-	modelIn string
-}
-
-// tariff lets a custom capability that says nothing of its cost take that of the built-in one which it narrows.
-func (f *flight) tariff() (tariff, error) {
-	c, like := f.capability, f.capability
-	if c.Meter == "" && !c.IsBuiltIn() && catalog.BuiltIn(c.Provider) != nil {
-		all, err := f.catalog.Of(f.ctx, c.Provider)
-		if err != nil {
-			return tariff{}, err
-		}
-		all = slices.DeleteFunc(slices.Clone(all), func(other *catalog.Capability) bool { return !other.IsBuiltIn() || other.Host() != c.Host() })
-		like = cmp.Or(catalog.Best(all, f.call.Method, f.path), c)
-	}
-	t := tariff{perCall: cmp.Or(c.Policy.PricePerCall, like.Policy.PricePerCall), free: like.Meter == catalog.Free, models: like.ChoosesModel(), modelIn: like.ModelIn}
-	if meter.Counts(like.Meter) {
-		// Reading a stored answer repeats its usage, and is not billed again.
-		if t.free = f.call.Method != http.MethodPost && !f.call.Socket || !meter.Billed(like.Meter, f.path.Raw); !t.free {
-			t.format = like.Meter
-		}
-	}
-	return t, nil
-}
-
-// bill is the money side of one call, or of one message that is a call of its own.
+// bill works out the cost of one call, or of one message that is an action of its own: the worst case first, and later what was used.
 type bill struct {
 	tariff
-	claim  grant.Claim
+	ticket *gate.Ticket
+	model  string
 	prices price.Models
-	// quote is set for tokens under a budget.
+	// quote is set if the action is billed by tokens and is under a budget.
 	quote        *meter.Quote
 	requestBytes int64
-	hold         *grant.Hold
-	began        time.Time
+	// sent is when the action was admitted.
+	sent time.Time
 
-	// mu guards meter, which a socket's two directions share.
+	// mu guards meter, which the two directions of a socket share.
 	mu    sync.Mutex
 	meter *meter.Meter
 }
 
-// checkCost applies the grant's model limit and prepares the call's bill.
-func (f *flight) checkCost() (err error) {
-	if f.costs, err = f.tariff(); err != nil {
-		return err
-	}
-	g, t := f.pass.Grant, f.costs
-	if f.call.Socket && t.format == socketFormat { // each message is billed, and not the upgrade
-		t.format, t.free = "", true
-	}
-	call := meter.Call{Format: t.format, Provider: f.credential.Provider, Path: f.path.Raw, Query: f.query, Body: f.whole}
-	call.FieldMask = f.call.Header["X-Goog-Fieldmask"] != nil
-	if f.limitsModels(g) || t.format != "" && grant.Budgeted(g, f.credential) {
-		if call.ContentType, call.Body, err = f.inspectableBody(); err != nil {
-			return err
+// Estimate implements gate.Content.
+func (f *flight) Estimate(t *gate.Ticket) (cost gate.Cost, err error) {
+	tariff := f.ownTariff()
+	if tariff.format != "" && t.Budgeted() {
+		if err := f.readForInspection(); err != nil {
+			return gate.Cost{}, err
 		}
 	}
-	if f.limitsModels(g) {
-		// A call that runs a model and names none gets the provider's default. A socket may name it later.
-		runs := t.format != "" || t.models && !t.free && (f.call.Method == http.MethodPost || f.call.Socket && t.modelIn == "?model")
-		if err := f.checkModels(g, call, runs); err != nil {
-			return err
-		}
-	}
-	if f.bill, err = f.newBill(g, f.credential, t, call); err == nil && f.bill.requestBytes == 0 {
-		f.bill.requestBytes = max(f.call.Length, 0)
-	}
-	return err
+	f.bill = &bill{tariff: tariff, ticket: t, requestBytes: max(f.length, 0)}
+	return f.bill.estimate(f.broker.Prices, f.meterCall(tariff))
 }
 
-// newBill prices a call. Under a budget it refuses one whose worst case cannot be known.
-func (f *flight) newBill(g *grant.Grant, c *vault.Credential, t tariff, call meter.Call) (_ *bill, err error) {
-	b := &bill{tariff: t, claim: grant.Claim{RequestID: f.call.RequestID, Grant: g, Credential: c}, requestBytes: int64(len(call.Body))}
-	if f.call.Lent != nil {
-		b.claim.Caps = f.call.Lent.Caps
-	}
-	if t.format != "" {
-		if b.prices, err = f.broker.Prices.Of(f.ctx, call.Provider); err != nil {
-			return nil, err
-		}
-		if model := meter.FirstModel(call); price.ValidModel(model) {
-			b.claim.Model = grant.Redact(model)
-		}
-	}
-	if grant.Budgeted(g, c) {
-		if err := b.bound(call, f.capability.ID); err != nil {
-			return nil, err
-		}
-	}
-	if t.format != "" {
-		b.meter = meter.New(t.format, b.quote)
-	}
-	return b, nil
-}
-
-func (b *bill) fee() money.Amount {
-	if b.perCall == nil {
-		return 0
-	}
-	return *b.perCall
-}
-
-// bound gives the claim its worst case.
-func (b *bill) bound(call meter.Call, capability string) error {
+// estimate prepares the bill's meter, and returns what is known of the cost beforehand.
+func (b *bill) estimate(table *price.Table, call meter.Call) (cost gate.Cost, err error) {
 	if b.format == "" {
-		if b.perCall == nil && !b.free {
-			return fault.Policy("calls of %s may cost money and have no price, so a budget cannot hold them", capability).
-				Try("the operator sets one, or 0: keyvalet price set %s --per-call USD", capability)
-		}
+		cost.Unpriced = b.perCall == nil && !b.free
 		if b.fee() > 0 {
-			b.claim.Worst = func(money.Amount) (money.Amount, string) { return b.fee(), "" }
+			cost.Worst = func(money.Amount) (money.Amount, string) { return b.fee(), "" }
 		}
-		return nil
+		return cost, nil
+	}
+	if b.prices, err = table.Of(b.ticket.Context(), call.Provider); err != nil {
+		return cost, err
+	}
+	if model := meter.FirstModel(call); price.ValidModel(model) {
+		b.model = grant.Redact(model)
+	}
+	cost.Model = b.model
+	if b.ticket.Budgeted() {
+		if err := b.quoteTokens(call, &cost); err != nil {
+			return cost, err
+		}
+	}
+	b.meter = meter.New(b.format, b.quote)
+	return cost, nil
+}
+
+// quoteTokens bounds the cost of an action that is billed by tokens.
+func (b *bill) quoteTokens(call meter.Call, cost *gate.Cost) error {
+	// Adding an output cap to the body makes a copy of it.
+	if err := b.ticket.Share.TakeMemory(int64(len(call.Body))); err != nil {
+		return err
 	}
 	request, err := meter.Inspect(call)
 	if err != nil {
@@ -147,41 +81,43 @@ func (b *bill) bound(call meter.Call, capability string) error {
 	if b.quote, err = request.Quote(b.prices); err != nil {
 		return err
 	}
-	if b.claim.Unbounded = request.Unbounded != ""; b.claim.Unbounded && !b.claim.Grant.Limits.AllowUnbounded {
-		return fault.Policy("the call's cost has no upper bound, because of %s, so a budget cannot hold it", request.Unbounded).
-			Try("leave that out, or the owner accepts that the cap may be passed: keyvalet grant update %s --allow-unbounded", b.claim.Grant.ID)
-	}
-	b.claim.Worst = func(left money.Amount) (money.Amount, string) {
+	cost.Unbounded, cost.KnownAtEnd = request.Unbounded, b.knownAtEnd()
+	cost.Worst = func(left money.Amount) (money.Amount, string) {
 		worst, advice := b.quote.Worst(left - b.fee())
 		return worst.Plus(b.fee()), advice
 	}
 	return nil
 }
 
-// Write passes the answer to the meter.
+// knownAtEnd reports whether the answer must be read to its end, even if the caller leaves, to learn what a budget is charged.
+func (b *bill) knownAtEnd() bool { return b.quote != nil && !b.quote.Stream }
+
+// Write passes a piece of the answer to the meter.
 func (b *bill) Write(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.meter.Write(p)
 }
 
-// watch meters an answer that is not an error.
+// watch returns the answer's body so that reading it feeds the meter. An answer with an error status is not metered.
 func (b *bill) watch(status int, h http.Header, body io.Reader) io.Reader {
-	if b == nil || b.meter == nil || status/100 != 2 {
+	if b.meter == nil || status/100 != 2 {
 		return body
 	}
-	events := strings.HasPrefix(strings.ToLower(h.Get("Content-Type")), "text/event-stream")
-	if events {
-		b.meter.ExpectEvents()
+	body = io.TeeReader(body, b)
+	if !strings.HasPrefix(strings.ToLower(h.Get("Content-Type")), "text/event-stream") {
+		return body
 	}
-	if body = io.TeeReader(body, b); events && b.quote != nil && b.quote.HidesUsage {
+	b.meter.ExpectEvents()
+	if b.quote != nil && b.quote.HidesUsage {
 		h.Del("Content-Length")
 		return meter.HideUsageEvent(body)
 	}
 	return body
 }
 
-// charge returns what the call cost. It is worked unless the upstream refused it or never got it.
+// charge returns what the action cost. worked is false if the upstream refused the action or never got it,
+// and complete is false if the answer was cut short.
 func (b *bill) charge(worked, complete bool) money.Charge {
 	if !worked {
 		return money.Charge{}
@@ -191,15 +127,9 @@ func (b *bill) charge(worked, complete bool) money.Charge {
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		charge = b.meter.Charge(b.prices, meter.Outcome{
-			Model: b.claim.Model, RequestBytes: b.requestBytes, Quote: b.quote, Held: b.hold.Amount - b.fee(), Complete: complete, Took: time.Since(b.began),
+			Model: b.model, RequestBytes: b.requestBytes, Quote: b.quote, Reserved: b.ticket.Reserved() - b.fee(), Complete: complete, Took: time.Since(b.sent),
 		})
 	}
 	charge.Cost = charge.Cost.Plus(b.fee())
 	return charge
-}
-
-// pay settles a bill, in the transaction that writes its entry.
-func (f *flight) pay(b *bill, charge money.Charge, e audit.Entry) {
-	e.Charge = &charge
-	f.recordResult(e, b)
 }

@@ -6,72 +6,99 @@ import (
 	"io"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/gate/share"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
 )
 
 const (
-	// smallBody is the size up to which a body of known length is read first. It then leaves in one write with its
-	// headers, and can be sent again if a kept connection turns out to be dead.
-	smallBody = 32 << 10
-	// MaxWholeBody bounds a body that must be read first for any other reason.
+	// smallBody is the size up to which a body of known length is read before the call is sent. The body then leaves in one
+	// write with its headers, and can be sent again if a kept connection turns out to be dead.
+	smallBody = share.FreeBytes
+	// MaxWholeBody bounds a body that must be read into memory for any other reason.
 	MaxWholeBody = 64 << 20
 )
 
+// setWhole makes bytes in memory the call's body.
+func (f *flight) setWhole(body []byte) {
+	if body == nil {
+		body = []byte{}
+	}
+	f.whole, f.body, f.length = body, nil, int64(len(body))
+}
+
 func (f *flight) readSmallBody() error {
-	if f.call.Body == nil || f.call.Length < 0 || f.call.Length > smallBody {
+	if f.body == nil || f.length < 0 || f.length > smallBody {
 		return nil
 	}
-	f.whole = make([]byte, f.call.Length)
-	_, err := io.ReadFull(f.call.Body, f.whole)
-	return fault.BrokenBody(err)
+	body := make([]byte, f.length)
+	if _, err := io.ReadFull(f.body, body); err != nil {
+		return fault.BrokenBody(err)
+	}
+	f.setWhole(body)
+	return nil
 }
 
-// readWhole reads the body first, whatever its size. why finishes "a body is read whole …".
-func (f *flight) readWhole(why string) error {
-	if f.whole != nil || f.call.Body == nil {
+// readWhole reads the body into memory, against the grant's share. The purpose finishes the sentence "the body must be read whole …".
+func (f *flight) readWhole(purpose string) error {
+	if f.body == nil {
 		return nil
 	}
-	tooLarge := fault.New(fault.TooLarge, "the body is larger than %d MiB, and must be read whole %s", MaxWholeBody>>20, why).Try("send it in parts")
-	if f.call.Length > MaxWholeBody {
-		return tooLarge
+	body, err := f.ticket.Share.ReadAll(f.body, f.length, MaxWholeBody)
+	if errors.Is(err, share.ErrTooLarge) {
+		return fault.New(fault.TooLarge, "the body is larger than %d MiB, and must be read whole %s", MaxWholeBody>>20, purpose).Try("send it in parts")
 	}
-	held := f.broker.Holding(f.pass, &capped{f.call.Body, MaxWholeBody, tooLarge})
-	f.closers = append(f.closers, held)
-	var body bytes.Buffer
-	_, err := body.ReadFrom(held)
-	f.whole, f.call.Length = body.Bytes(), int64(body.Len())
-	return fault.BrokenBody(err)
+	if err != nil {
+		return err
+	}
+	f.setWhole(body)
+	return nil
 }
 
-// limitBody applies the capability's size limit.
+// decompress undoes the codings of a Content-Encoding header, and takes the memory that the decoders need from the grant's share.
+// A few bytes of zstd or brotli can claim a window of many megabytes.
+func (f *flight) decompress(body io.Reader, codings []string) (_ io.Reader, decoded bool, _ error) {
+	plain, decoded, err := scrub.Decode(body, codings)
+	if err != nil || !decoded {
+		return plain, decoded, err
+	}
+	return plain, true, f.ticket.Share.TakeMemory(scrub.WindowBytes(codings))
+}
+
+// limitBody applies the capability's limit on the size of a request.
 func (f *flight) limitBody() error {
-	if limit := f.capability.Policy.MaxRequestBodyBytes; limit != nil && f.call.Body != nil {
-		refusal := f.overLimit("request", *limit)
-		if f.call.Length > *limit {
-			return refusal
-		}
-		f.call.Body = &capped{f.call.Body, *limit, refusal}
+	limit := f.ticket.Capability.Policy.MaxRequestBodyBytes
+	if limit == nil {
+		return nil
+	}
+	if f.length > *limit {
+		return f.overLimit("request", *limit)
+	}
+	if f.body != nil {
+		f.body = &capped{f.body, *limit, f.overLimit("request", *limit)}
 	}
 	return nil
 }
 
 func (f *flight) readForSigning() error {
-	if signs := f.injector.needs.Body; signs != nil {
-		if whole, err := signs(f.call.Header); err != nil {
-			return err
-		} else if whole {
-			return f.readWhole("to be signed")
-		}
+	signsBody := f.injector.needs.Body
+	if signsBody == nil {
+		return nil
 	}
-	return nil
+	signs, err := signsBody(f.call.Header)
+	if err != nil || !signs {
+		return err
+	}
+	return f.readWhole("to be signed")
 }
 
 // overLimit is the error for a request or a response that is larger than its capability allows.
 func (f *flight) overLimit(what string, limit int64) error {
-	return fault.New(fault.TooLarge, "the %s is larger than the %d bytes that %s allows", what, limit, f.capability.ID).
-		Try("the operator can raise that: keyvalet capability update %s --max-%s-bytes N", f.capability.ID, what)
+	id := f.ticket.Capability.ID
+	return fault.New(fault.TooLarge, "the %s is larger than the %d bytes that %s allows", what, limit, id).
+		Try("the operator can raise that: keyvalet capability update %s --max-%s-bytes N", id, what)
 }
 
-// capped fails once more than so many bytes have come, and passes none of the excess on.
+// capped is a reader that fails once more than so many bytes have come. It passes none of the excess on.
 type capped struct {
 	source io.Reader
 	left   int64
@@ -80,22 +107,28 @@ type capped struct {
 
 func (c *capped) Read(p []byte) (int, error) {
 	n, err := c.source.Read(p)
-	if c.left -= int64(n); c.left < 0 {
+	c.left -= int64(n)
+	if c.left < 0 {
 		return 0, c.err
 	}
 	return n, err
 }
 
-// requestBody streams the caller's body.
-type requestBody struct{ f *flight }
+// streamedBody passes the caller's body to the upstream as it arrives.
+type streamedBody struct{ f *flight }
 
-func (b requestBody) Read(p []byte) (int, error) {
-	n, err := b.f.call.Body.Read(p)
-	b.f.touch()
+func (b streamedBody) Read(p []byte) (int, error) {
+	n, err := b.f.body.Read(p)
+	b.f.ticket.Touch()
 	if err != nil && !errors.Is(err, io.EOF) {
-		b.f.cancel(fault.BrokenBody(err))
+		b.f.ticket.Cancel(fault.BrokenBody(err))
 	}
 	return n, err
 }
 
-func (requestBody) Close() error { return nil }
+func (streamedBody) Close() error { return nil }
+
+// wholeBody returns a reader of the body in memory, for one attempt to send it.
+func (f *flight) wholeBody() (io.ReadCloser, error) {
+	return io.NopCloser(bytes.NewReader(f.whole)), nil
+}

@@ -25,6 +25,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
@@ -109,7 +110,8 @@ func (m *market) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case c.kind == "sms":
 		cost = smsFee
 	case c.kind == "stream":
-		if answer = `data: {"choices":[{"finish_reason":"stop"}]}` + "\n\n"; body.Get("stream_options.include_usage").Bool() {
+		answer = `data: {"choices":[{"finish_reason":"stop"}]}` + "\n\n"
+		if body.Get("stream_options.include_usage").Bool() {
 			answer += `data: {"choices":[],` + usage + "}\n\n"
 		}
 		answer += "data: [DONE]\n\n"
@@ -123,10 +125,11 @@ func (m *market) boot(ctx context.Context) {
 	log := must(audit.Open(ctx, m.db, keys))
 	v, c := vault.New(m.db, keys, log, inject.Check), catalog.New(m.db, keys, log)
 	m.Broker = New(Config{
-		Grants: grant.New(m.db, keys, log, v, c), Vault: v, Catalog: c, Log: log, Prices: price.New(m.db, keys, log), UpstreamTimeout: time.Minute,
+		Gate:   gate.New(gate.Config{Grants: grant.New(m.db, keys, log, v, c), Vault: v, Catalog: c, Log: log, UpstreamTimeout: time.Minute}),
+		Prices: price.New(m.db, keys, log),
 		Egress: egress.New(egress.Config{Allowed: []egress.Origin{{Scheme: "http", Host: m.host}}, ConnectTimeout: time.Minute}),
 	})
-	check(m.Grants.ChargeLeftHolds(ctx, 0))
+	check(m.Grants.ChargeLeftReservations(ctx, 0))
 }
 
 // die stops the broker's writer, so that its calls can settle nothing, and then ends them.
@@ -176,16 +179,17 @@ func (c *paidCall) run(ctx context.Context, b *Broker, token string) {
 	if c.cap > 0 {
 		body += fmt.Sprintf(`,"max_tokens":%d`, c.cap)
 	}
-	if body += "}"; c.kind == "sms" {
+	body += "}"
+	if c.kind == "sms" {
 		path = "/sms"
 	}
 	var pass grant.Pass
-	if pass, c.err = b.Authenticate(ctx, token); c.err != nil {
+	if pass, c.err = b.Grants.Authenticate(ctx, token); c.err != nil {
 		return
 	}
 	var answer *Answer
-	answer, c.err = b.Do(ctx, pass, &Call{
-		RequestID: c.id, Credential: "acme", Method: "POST", Target: path + "?call=" + c.id, Body: strings.NewReader(body), Length: int64(len(body)),
+	answer, c.err = b.Do(ctx, gate.Principal{Pass: pass}, &Call{
+		RequestID: c.id, Credential: "acme", Method: "POST", Target: path + "?call=" + c.id, Body: Stream(strings.NewReader(body), int64(len(body))),
 	})
 	if c.err == nil {
 		if ctx.Err() == nil {
@@ -221,7 +225,8 @@ func (m *market) start(t *rapid.T) {
 			m.open = append(m.open, c)
 		case <-c.done:
 			code := fault.From(c.err).Code
-			if m.seen[string(code)]++; code != fault.BudgetExceeded && code != fault.RateLimited && code != fault.TokenInvalid {
+			m.seen[string(code)]++
+			if code != fault.BudgetExceeded && code != fault.RateLimited && code != fault.TokenInvalid {
 				t.Errorf("call %s: %v", c.id, c.err)
 			}
 		}
@@ -290,7 +295,7 @@ func (m *market) audit(t *rapid.T) {
 	}
 }
 
-func TestSpendPlusHoldsNeverPassesACap(t *testing.T) {
+func TestSpendPlusReservationsNeverPassesACap(t *testing.T) {
 	seen := map[string]int{}
 	rapid.Check(t, func(rt *rapid.T) {
 		m := &market{db: storetest.Open(t, ""), seen: seen}
@@ -326,7 +331,8 @@ func TestSpendPlusHoldsNeverPassesACap(t *testing.T) {
 		m.audit(rt)
 	})
 	// Each kind of call with each of four fates, three refusals, a revocation and a crash.
-	if t.Log(seen); !t.Failed() && len(seen) < 3*4+3+2 {
+	t.Log(seen)
+	if !t.Failed() && len(seen) < 3*4+3+2 {
 		t.Error("some outcomes never came up")
 	}
 }

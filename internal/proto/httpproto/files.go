@@ -16,11 +16,11 @@ import (
 
 // Files says which files a caller may have the broker read.
 type Files struct {
-	// Roots and Home have their links resolved once, so that nobody can point them elsewhere later.
+	// Roots are the folders that any such caller may have read. Their symbolic links are resolved at start-up, so nobody can point them elsewhere later.
 	Roots []string
 	// Forbidden files and folders are never read, wherever they are and under whatever name.
 	Forbidden []string
-	// Home is too wide to be a grant's working folder, as is all above it.
+	// Home is the operator's home folder. It is too wide to count as a grant's working folder, and so is every folder above it.
 	Home string
 	// IsKey recognises the broker's own keys, in whatever file they were saved.
 	IsKey func(text string) bool
@@ -38,13 +38,13 @@ func (p *Files) roots(g *grant.Grant) []string {
 	return append([]string{g.WorkDir}, p.Roots...)
 }
 
-// forbidden returns the identities of the forbidden paths and of what lies directly in them, which a hard link shares.
+// forbidden returns the identities of the forbidden paths and of the entries directly inside them. A hard link has the same identity under another name.
 func (p *Files) forbidden() (all []fs.FileInfo) {
 	for _, path := range p.Forbidden {
 		if info, err := os.Stat(path); err == nil {
 			all = append(all, info)
 		}
-		entries, _ := os.ReadDir(path) // most are files, or absent
+		entries, _ := os.ReadDir(path) // Most of the paths are files or do not exist, and so have no entries.
 		for _, entry := range entries {
 			if info, err := entry.Info(); err == nil {
 				all = append(all, info)
@@ -54,7 +54,7 @@ func (p *Files) forbidden() (all []fs.FileInfo) {
 	return all
 }
 
-// open opens a regular file that the grant may send.
+// open opens a regular file that the grant may send, and returns its size.
 func (p *Files) open(g *grant.Grant, path string) (*os.File, int64, error) {
 	if !g.Files {
 		return nil, 0, fault.Policy("only a token that the operator minted on the broker's machine may have it read files").Try("send the bytes yourself, through /v/CREDENTIAL/…")
@@ -73,7 +73,7 @@ func (p *Files) open(g *grant.Grant, path string) (*os.File, int64, error) {
 		Try("put it in the temporary folder or the one where the token was minted, or start the broker with --file-root DIR")
 	resolved, err := filepath.EvalSymlinks(path)
 	if err != nil {
-		// Whether a file exists is told only where it could have been read.
+		// The caller learns that a file is missing only in a folder where it could have had the file read.
 		dir, dirErr := filepath.EvalSymlinks(filepath.Dir(path))
 		if _, linkErr := os.Lstat(path); dirErr == nil && allowed(dir) && errors.Is(linkErr, fs.ErrNotExist) {
 			return nil, 0, fault.Invalid("the file %q does not exist", shown).Try("check the path")
@@ -88,7 +88,7 @@ func (p *Files) open(g *grant.Grant, path string) (*os.File, int64, error) {
 		return nil, 0, refusal
 	}
 	start := make([]byte, 512)
-	n, _ := file.ReadAt(start, 0) // a failure shows when the file is sent
+	n, _ := file.ReadAt(start, 0) // If this read fails, so will the one that sends the file.
 	if text, _ := textfile.Decode(start[:n]); p.IsKey(textfile.Value(text)) {
 		return nil, 0, errors.Join(refusal, file.Close())
 	}
@@ -117,12 +117,13 @@ func openWithoutLinks(path string, forbidden []fs.FileInfo) (*os.File, fs.FileIn
 		info, err := next.Stat(".")
 		ok := err == nil && genuine(name, info)
 		_ = dir.Close()
-		if dir = next; !ok {
+		dir = next
+		if !ok {
 			return nil, nil, fs.ErrPermission
 		}
 	}
 	name := steps[len(steps)-1]
-	file, err := dir.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a pipe must not make us wait
+	file, err := dir.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0) // Opening a named pipe would otherwise wait for a writer.
 	if err != nil {
 		return nil, nil, err
 	}

@@ -5,68 +5,76 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptrace"
-	"sync"
 	"sync/atomic"
-	"time"
 
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
-	"github.com/keyvalet/keyvalet/internal/model/grant"
-	"github.com/keyvalet/keyvalet/internal/model/vault"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
 )
 
-// flight is one call on its way through the pipeline.
+// flight is one call on its way to the upstream and back. It is the gate.Request of the call's action.
 type flight struct {
-	broker  *Broker
-	call    *Call
-	pass    grant.Pass
-	catalog *catalog.Catalog
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	started time.Time
-	// moved is when a byte last went either way, as time since started.
-	moved atomic.Int64
+	broker *Broker
+	call   *Call
+	action *gate.Action
+	// ticket is set by Prepare.
+	ticket *gate.Ticket
 
-	// What admit found.
-	path         catalog.Path
-	query        string
-	capability   *catalog.Capability
-	credential   *vault.Credential
-	scheme, host string
-	injector     *injector
-	costs        tariff
-	bill         *bill
-	// whole is the body, if it was read first.
-	whole []byte
-	// needs are the capabilities that must stay allowed without asking.
-	needs []string
-	// files are the paths that were opened for it.
-	files   []string
-	closers []io.Closer
+	path  catalog.Path
+	query string
+	// body has length bytes, or an unknown number if length is -1. It is nil if the call has no body.
+	body   io.Reader
+	length int64
+	// whole is the body, if it was read into memory.
+	whole  []byte
+	upload *Upload
 
+	scheme   string
+	injector *injector
+	tariff   tariff
+	bill     *bill
+
+	// secrets finds the secrets that were injected, so that they can be scrubbed from the answer.
 	secrets *scrub.Matcher
-	// written is set once a request that holds money may have reached the upstream.
+	// written is set once a request that has money reserved may have reached the upstream.
 	written atomic.Bool
 	trace   *httptrace.ClientTrace
+	// status is the upstream's, or 0 while it has given none.
 	status  int
-	settled sync.Once
+	settled atomic.Bool
 }
 
-func newFlight(ctx context.Context, b *Broker, pass grant.Pass, call *Call) *flight {
-	f := &flight{broker: b, call: call, pass: pass, catalog: b.Catalog.For(pass.Grant.Owner), started: time.Now()}
-	f.ctx, f.cancel = context.WithCancelCause(ctx)
+func newFlight(b *Broker, call *Call) *flight {
+	f := &flight{broker: b, call: call, action: call.Action()}
+	f.action.Request = f
 	if call.Header == nil {
 		call.Header = http.Header{}
+	}
+	if call.Body != nil {
+		call.Body.attach(f)
 	}
 	return f
 }
 
-func (f *flight) touch() { f.moved.Store(int64(time.Since(f.started))) }
+func (f *flight) context() context.Context { return f.ticket.Context() }
 
-func (f *flight) release() {
-	f.broker.flights.remove(f)
-	f.cancel(nil)
-	for _, c := range f.closers {
-		_ = c.Close() // it was only read
+// settle ends a call that was admitted. err says why the call did not run to its end. Only the first call of settle counts.
+func (f *flight) settle(err error) {
+	if f.settled.Swap(true) {
+		return
 	}
+	f.ticket.Settle(gate.Result{Status: f.status, Charge: f.bill.charge(f.upstreamWorked(), err == nil), Err: err})
+}
+
+// upstreamWorked reports whether the upstream may have done work that it bills for.
+func (f *flight) upstreamWorked() bool {
+	switch {
+	case f.status == 0:
+		// No answer came, but a request that was written may be running all the same.
+		return f.written.Load()
+	case f.status/100 == 3:
+		// A redirect can be the successful end of a call with a fixed price, but it has run no model.
+		return f.bill.meter == nil
+	}
+	return f.status < http.StatusMultipleChoices
 }

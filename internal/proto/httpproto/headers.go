@@ -17,7 +17,7 @@ import (
 const MaxHeaderBytes = 128 << 10
 
 var (
-	// authHeaders carry a key at one API or another, so a caller may send them to none.
+	// authHeaders each carry a key at some API, so a caller may not send them to any.
 	authHeaders = []string{
 		"authorization", "proxy-authorization", "x-authorization", "authentication", "cookie", "x-api-key", "api-key", "apikey", "x-apikey",
 		"x-api-token", "x-auth-token", "x-auth-key", "x-access-token", "x-goog-api-key", "x-amz-security-token", "private-token",
@@ -27,7 +27,7 @@ var (
 	overrideParams  = foldNames([]string{"_method", "_HttpMethod", "$httpMethod", "x-http-method-override", "$httpHeaders"})
 
 	framingHeaders = foldNames(inject.Framing)
-	// originHeaders would act on the broker's own origin in a browser.
+	// originHeaders are removed from answers, because a browser would apply them to the broker's own origin.
 	originHeaders = []string{
 		"Set-Cookie", "Set-Cookie2", "Alt-Svc", "Strict-Transport-Security", "Clear-Site-Data", "Service-Worker-Allowed",
 		"Proxy-Authenticate", "Nel", "Report-To", "Content-Security-Policy", "X-Content-Type-Options",
@@ -75,25 +75,32 @@ func headerSize(h http.Header) (size int) {
 	return size
 }
 
-// checkHeaders refuses smuggled auth and overrides, and removes what is not the upstream's to see.
+// checkHeaders refuses headers that carry auth or override the method or path, and removes the ones that the upstream should not see.
 func (f *flight) checkHeaders() error {
 	h := f.call.Header
-	if headerSize(h) > MaxHeaderBytes {
+	size := headerSize(h)
+	if size > MaxHeaderBytes {
 		return fault.New(fault.TooLarge, "the headers are larger than %d KiB", MaxHeaderBytes>>10).Try("send the data in the body")
+	}
+	// Large headers and a long query stay in memory for as long as the call lasts.
+	if err := f.ticket.Share.TakeMemory(int64(size + len(f.call.Target))); err != nil {
+		return err
 	}
 	dropNamedByConnection(h)
 	for name, values := range h {
 		switch folded := foldName(name); {
-		case folded == "cookie" && f.call.Transparent:
+		case folded == "cookie" && f.call.native != nil:
 			delete(h, name)
-		case name == "Te" && slices.Equal(values, []string{"trailers"}): // gRPC servers insist on it
-		case name == "Grpc-Accept-Encoding": // compressed messages could not be scrubbed
+		case name == "Te" && slices.Equal(values, []string{"trailers"}): // This one hop-by-hop header stays, because gRPC servers insist on it.
+		case name == "Grpc-Accept-Encoding": // Compressed gRPC messages could not be scrubbed.
 			delete(h, name)
 		case slices.Contains(authHeaders, folded) || slices.Contains(f.injector.needs.Headers, folded):
-			if delete(h, name); f.call.Host != "" {
-				continue
+			// In a tunnel the token came with CONNECT, so whatever key the client sends is a placeholder.
+			inTunnel := f.action.Host != ""
+			if !inTunnel {
+				return fault.Policy("the header %s carries auth, which is the broker's to set", folded).Try("leave it out; send only the proxy token, once")
 			}
-			return fault.Policy("the header %s carries auth, which is the broker's to set", folded).Try("leave it out; send only the proxy token, once")
+			delete(h, name)
 		case slices.Contains(overrideHeaders, folded):
 			return fault.Policy("the header %s would override the method or path that was checked", folded).Try("leave it out, and use the real method and path")
 		case slices.Contains(framingHeaders, folded) || hasAnyPrefix(folded, "sec-websocket-", "x-forwarded-", "forwarded", "x-real-ip", "x-host", "http2-settings", "keyvalet-"):
@@ -105,7 +112,7 @@ func (f *flight) checkHeaders() error {
 	return nil
 }
 
-// checkQuery keeps the key's parameters for the broker. All others keep their bytes and order.
+// checkQuery refuses or removes the parameters in which the broker sends the key. All other parameters keep their bytes and their order.
 func (f *flight) checkQuery() error {
 	if f.query == "" {
 		return nil
@@ -113,10 +120,10 @@ func (f *flight) checkQuery() error {
 	var kept []string
 pairs:
 	for pair := range strings.SplitSeq(f.query, "&") {
-		for part := range strings.SplitSeq(pair, ";") { // old servers split here too
+		for part := range strings.SplitSeq(pair, ";") { // Older servers also split a query at semicolons.
 			name, value, _ := strings.Cut(part, "=")
 			name, err := url.QueryUnescape(name)
-			if err != nil || f.injector.needs.Body != nil && !catalog.ValidEscapes(value) { // a signer must read the values too
+			if err != nil || f.injector.needs.Body != nil && !catalog.ValidEscapes(value) { // A strategy that signs the request must decode the values too.
 				return fault.Invalid("the query has a %% that is not followed by two hex digits").Try("write a literal %% as %%25")
 			}
 			name, _, _ = strings.Cut(name, "[")
@@ -124,7 +131,7 @@ pairs:
 			case slices.Contains(overrideParams, name):
 				return fault.Policy("the query would override the method or headers that were checked").Try("use the real method and headers")
 			case !slices.Contains(f.injector.needs.Params, name):
-			case f.call.Transparent:
+			case f.call.native != nil:
 				continue pairs
 			default:
 				return fault.Policy("the query has the parameter for the key, which is the broker's to set").Try("leave it out of the path")
@@ -136,7 +143,7 @@ pairs:
 	return nil
 }
 
-// cleanAnswerHeader removes what belongs to the upstream's connection or origin, and what would pose as the broker's.
+// cleanAnswerHeader removes the headers that belong to the upstream's connection or origin, and any that would pose as the broker's own.
 func cleanAnswerHeader(h http.Header) {
 	dropNamedByConnection(h)
 	for name := range h {

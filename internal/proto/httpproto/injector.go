@@ -10,10 +10,16 @@ import (
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
 )
 
-// injector is a credential's strategy, made once for each secret and each of its provider's ways to send it.
+// OwnSecret is a gate.Source whose secret is not in the vault. Nothing that is made from such a secret outlives its call.
+type OwnSecret interface {
+	// Strategy returns the way to send the secret, or nil for the way that the credential's provider has.
+	Strategy() inject.Strategy
+}
+
+// injector puts a credential's secret into requests. One is made for each secret, and for each of its provider's ways to send it.
 type injector struct {
 	inject.Strategy
-	// needs has its names folded, and the provider's reserved ones added.
+	// needs is the strategy's own, with the provider's reserved names added and all names folded.
 	needs  inject.Needs
 	latest atomic.Pointer[scrubber]
 }
@@ -28,7 +34,7 @@ type scrubber struct {
 	matcher *scrub.Matcher
 }
 
-// matcherFor compiles the secrets again only when they have changed, as a renewed token does.
+// matcherFor returns a matcher for the secrets. It makes a new one only when they have changed, as they do when a token is renewed.
 func (i *injector) matcherFor(secrets []string) *scrub.Matcher {
 	s := i.latest.Load()
 	if s == nil || !slices.Equal(s.secrets, secrets) {
@@ -39,20 +45,22 @@ func (i *injector) matcherFor(secrets []string) *scrub.Matcher {
 }
 
 func (f *flight) loadInjector() (err error) {
-	if f.call.Lent != nil {
-		f.injector, err = f.newInjector(f.call.Lent.Strategy)
+	if source, ok := f.ticket.Source().(OwnSecret); ok {
+		f.injector, err = f.newInjector(source.Strategy())
 		return err
 	}
-	f.injector, err = f.broker.injectors.Get(injectorKey{f.credential.Revision(), f.capability.Variant()}, func() (*injector, error) { return f.newInjector(nil) })
+	key := injectorKey{f.ticket.Credential.Revision(), f.ticket.Capability.Variant()}
+	f.injector, err = f.broker.injectors.Get(key, func() (*injector, error) { return f.newInjector(nil) })
 	return err
 }
 
-// newInjector makes the credential's own strategy, unless it is given one.
+// newInjector returns an injector with the given strategy or, if that is nil, with the credential's own.
 func (f *flight) newInjector(strategy inject.Strategy) (_ *injector, err error) {
-	b, c := f.broker, f.credential
+	b, c, capability := f.broker, f.ticket.Credential, f.ticket.Capability
 	if strategy == nil {
-		if strategy, err = inject.New(c.Auth, c.Secret(), inject.Env{Credential: c, Vault: b.Vault, Egress: b.Egress, Variant: f.capability.Variant()}); err != nil {
-			return nil, fault.New(fault.AuthFailed, "the credential %q does not fit %s: %v", c.ID, f.capability.ID, err).
+		strategy, err = inject.New(c.Auth, c.Secret(), inject.Env{Credential: c, Vault: b.Vault, Egress: b.Egress, Variant: capability.Variant()})
+		if err != nil {
+			return nil, fault.New(fault.AuthFailed, "the credential %q does not fit %s: %v", c.ID, capability.ID, err).
 				Try("store it again with: keyvalet credential update %s --secret-stdin", c.ID)
 		}
 	}

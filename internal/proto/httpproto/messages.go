@@ -3,163 +3,111 @@ package httpproto
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"io"
-	"slices"
-	"strings"
-	"sync"
 
 	"github.com/coder/websocket"
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
-	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/gate"
+	"github.com/keyvalet/keyvalet/internal/gate/share"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/meter"
 )
 
-// socketFormat is the token format that also runs over a WebSocket, where each response.create is a call of its own.
+// socketFormat is the token format that also runs over a WebSocket. There each response.create message is an action of its own.
 const socketFormat = "openai-responses"
 
-// lastEvents end a response.
-var lastEvents = []string{"response.completed", "response.incomplete", "response.failed", "error"}
-
-// turns holds the response that is under way on a socket. They run one at a time, so each report belongs to one hold.
-type turns struct {
-	mu     sync.Mutex
-	open   *bill
-	closed bool
-	// afterError is set if the last turn ended with an error, which its response.failed may still follow.
-	afterError bool
-	// busy has room for one.
-	busy chan struct{}
-}
-
-// fromCaller checks one message from the caller. It is read whole only if its model or cost must be known.
-func (s *Socket) fromCaller(kind websocket.MessageType, message io.Reader) (io.Reader, error) {
+// fromCaller checks one message from the caller, and returns what to send. The message is read into memory, against the
+// claim, only if its model or its cost must be known.
+func (s *Socket) fromCaller(kind websocket.MessageType, source io.Reader, claim *share.Claim) (io.Reader, error) {
 	f := s.f
-	if limit := f.capability.Policy.MaxRequestBodyBytes; limit != nil {
-		message = &capped{message, *limit, f.overLimit("request", *limit)}
+	if limit := f.ticket.Capability.Policy.MaxRequestBodyBytes; limit != nil {
+		source = &capped{source, *limit, f.overLimit("request", *limit)}
 	}
-	message = moving{f, message}
-	pass, credential, err := f.recheck()
+	source = moving{f.ticket, source}
+	principal, err := f.ticket.Current()
 	if err != nil {
 		return nil, fault.From(err)
 	}
-	billed := f.costs.format == socketFormat
-	if !billed && !f.limitsModels(pass.Grant) {
-		return message, nil
+	billed := f.tariff.format == socketFormat
+	limitsModels := len(principal.Grant.Limits.Models) > 0 && f.mayNameModels()
+	if !billed && !limitsModels {
+		return source, nil
 	}
-	held := f.broker.Holding(pass, &capped{message, MaxWholeBody, fault.New(fault.TooLarge, "a message is larger than %d MiB", MaxWholeBody>>20)})
-	defer held.Close()
-	body, err := io.ReadAll(held)
+	body, err := claim.ReadAll(source, -1, MaxWholeBody)
+	if errors.Is(err, share.ErrTooLarge) {
+		return nil, fault.New(fault.TooLarge, "a message is larger than %d MiB", MaxWholeBody>>20)
+	}
 	if err != nil {
 		return nil, err
 	}
-	call := meter.Call{Format: f.costs.format, Provider: f.credential.Provider, Body: body}
-	creates := billed && gjson.GetBytes(body, "type").Str == "response.create"
-	var refusal error
-	if f.costs.modelIn == "message" {
-		call.ContentType = "application/json"
-	}
-	// Elsewhere binary messages are mostly audio, which may begin with any byte.
-	if f.limitsModels(pass.Grant) && (kind == websocket.MessageText || billed || call.ContentType != "" || json.Valid(body)) {
-		refusal = f.checkModels(pass.Grant, call, creates)
-	}
-	limited := grant.Budgeted(pass.Grant, credential) || pass.Grant.Limits.MaxRequests != nil || len(f.rates(pass.Grant)) > 0
-	if refusal == nil && billed && limited && (!creates || meter.CheckMessage(body) != nil) {
-		refusal = fault.Policy("under a cap, this socket takes only plain response.create messages").Try("send nothing else")
-	}
-	if refusal != nil {
-		return nil, f.record(f.messageEntry(), nil, refusal)
-	}
-	if creates {
-		body, err = s.beginTurn(call)
+	m := &message{f: f, kind: kind, body: body, billed: billed, createsResponse: billed && gjson.GetBytes(body, "type").Str == "response.create"}
+	if m.createsResponse {
+		body, err = s.beginTurn(m)
+	} else {
+		err = f.ticket.Screen(m)
 	}
 	return bytes.NewReader(body), err
 }
 
-func (f *flight) messageEntry() audit.Entry {
-	e := f.entry(audit.EventMessage)
-	e.Capability, e.Context = f.capability.ID, f.pass.Grant.Context
-	return e
-}
-
-// beginTurn takes one response.create through the pipeline's reserve and record, and returns what to send.
-func (s *Socket) beginTurn(call meter.Call) ([]byte, error) {
-	f := s.f
-	select {
-	case s.turns.busy <- struct{}{}:
-	case <-f.ctx.Done():
-		return nil, f.explain(nil)
-	}
-	var b *bill
-	pass, credential, err := f.recheck() // the limits may have changed during the wait
-	if err == nil {
-		b, err = f.newBill(pass.Grant, credential, f.costs, call)
-	}
-	if err := f.record(f.messageEntry(), b, err); err != nil {
-		return nil, err
-	}
-	s.turns.mu.Lock()
-	closed := s.turns.closed
-	if !closed {
-		s.turns.open = b
-	}
-	s.turns.mu.Unlock()
-	if closed {
-		f.pay(b, b.charge(false, false), f.resultEntry(audit.EventMessageResult, b.began, errCallerLeft))
-		return nil, errCallerLeft
-	}
-	if b.quote != nil {
-		return b.quote.Rewrite(b.quote.AddedCap), nil
-	}
-	return call.Body, nil
-}
-
 // fromUpstream scrubs and meters one message from the upstream.
-func (s *Socket) fromUpstream(_ websocket.MessageType, message io.Reader) (io.Reader, error) {
-	return s.f.filter(message, func(scrubbed io.Reader) io.Reader {
-		if s.f.costs.format != socketFormat {
+func (s *Socket) fromUpstream(_ websocket.MessageType, source io.Reader, _ *share.Claim) (io.Reader, error) {
+	return s.f.filter(source, func(scrubbed io.Reader) io.Reader {
+		if s.f.tariff.format != socketFormat {
 			return scrubbed
 		}
-		return io.TeeReader(scrubbed, turnMeter{s})
+		return io.TeeReader(scrubbed, &s.turns)
 	}), nil
 }
 
-// turnMeter settles a turn before its last event reaches the caller, who may then begin the next.
-type turnMeter struct{ *Socket }
-
-func (m turnMeter) Write(p []byte) (int, error) {
-	m.turns.mu.Lock()
-	defer m.turns.mu.Unlock()
-	if b := m.turns.open; b != nil {
-		_, _ = b.Write(p) // it cannot fail
-		event := b.meter.LastEvent()
-		if m.turns.afterError && b.meter.Events() == 1 && (event == "response.failed" || event == "response.incomplete") {
-			b.meter, m.turns.afterError = meter.New(b.format, b.quote), false // it was the last turn's
-		} else if slices.Contains(lastEvents, event) {
-			m.turns.afterError = event == "error"
-			// An error before anything else is a refusal, which costs nothing.
-			m.endTurn(strings.HasPrefix(event, "response.") || b.meter.Events() > 1, nil)
-		}
-	}
-	return len(p), nil
+// message is one message from the caller of a socket. It is the gate.Content of an action inside the socket's ticket.
+type message struct {
+	f    *flight
+	kind websocket.MessageType
+	body []byte
+	// billed is set on a socket whose responses are billed by tokens, and createsResponse for a message that starts one.
+	billed, createsResponse bool
+	bill                    *bill
 }
 
-// endTurn needs turns.mu.
-func (s *Socket) endTurn(worked bool, err error) {
-	b := s.turns.open
-	s.f.pay(b, b.charge(worked, err == nil), s.f.resultEntry(audit.EventMessageResult, b.began, err))
-	s.turns.open = nil
-	<-s.turns.busy
+func (m *message) meterCall(t *gate.Ticket) meter.Call {
+	call := meter.Call{Format: m.f.tariff.format, Provider: t.Credential.Provider, Body: m.body}
+	if m.f.tariff.modelIn == "message" {
+		call.ContentType = "application/json"
+	}
+	return call
 }
 
-// settle ends the socket's call, and charges a response that it cuts short.
-func (s *Socket) settle(err error) {
-	s.turns.mu.Lock()
-	if s.turns.closed = true; s.turns.open != nil {
-		s.endTurn(true, errCallerLeft)
+// Prepare implements gate.Content. Under a cap it refuses any message that could start work which the meter would not see.
+func (m *message) Prepare(t *gate.Ticket) error {
+	if m.billed && t.Capped() && (!m.createsResponse || meter.CheckMessage(m.body) != nil) {
+		return fault.Policy("under a cap, this socket takes only plain response.create messages").Try("send nothing else")
 	}
-	s.turns.mu.Unlock()
-	s.f.settle(err)
+	return nil
+}
+
+// Models implements gate.Content.
+func (m *message) Models(t *gate.Ticket) (gate.Models, error) {
+	call := m.meterCall(t)
+	// On most sockets a binary message is audio, which may begin with any byte and must not be refused as broken JSON.
+	mayBeJSON := m.kind == websocket.MessageText || m.billed || call.ContentType != "" || json.Valid(m.body)
+	if !m.f.mayNameModels() || !mayBeJSON {
+		return gate.Models{}, nil
+	}
+	return modelsOf(call, m.f.tariff, m.createsResponse)
+}
+
+// Estimate implements gate.Content.
+func (m *message) Estimate(t *gate.Ticket) (gate.Cost, error) {
+	m.bill = &bill{tariff: m.f.tariff, ticket: t, requestBytes: int64(len(m.body))}
+	return m.bill.estimate(m.f.broker.Prices, m.meterCall(t))
+}
+
+// Show implements gate.Content.
+func (m *message) Show(t *gate.Ticket) (*grant.HeldCall, error) {
+	shown := &grant.HeldCall{Method: "MESSAGE", Host: t.Host, Path: grant.Redact(m.f.path.Raw), Bytes: int64(len(m.body))}
+	showBody(shown, bytes.NewReader(m.body))
+	return shown, nil
 }

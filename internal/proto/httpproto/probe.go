@@ -12,6 +12,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
@@ -24,7 +25,8 @@ type Verdict struct {
 	Message string `json:"message"`
 }
 
-// Test makes one harmless call with a credential: its provider's own, or a GET of path. It takes the whole pipeline, under a grant of its own.
+// Test makes one harmless call with a credential: the one that the catalogue names for its provider, or else a GET of path.
+// The call passes the gate like any other, under a grant that is made for it and revoked afterwards.
 func (b *Broker) Test(ctx context.Context, actor identity.Actor, requestID, id, path string) (_ Verdict, err error) {
 	c, err := b.Vault.Get(ctx, actor.ID, id)
 	if err != nil {
@@ -54,17 +56,14 @@ func (b *Broker) Test(ctx context.Context, actor identity.Actor, requestID, id, 
 		return Verdict{}, err
 	}
 	defer func() { err = errors.Join(err, b.Grants.Revoke(ctx, actor, minted.Grant.ID, "")) }()
-	call := &Call{
-		RequestID: requestID, Door: "test", Credential: id, Method: probe.Method, Target: probe.Path,
-		Header: http.Header{}, Body: strings.NewReader(probe.Body), Length: int64(len(probe.Body)),
-	}
+	call := &Call{RequestID: requestID, Door: "test", Credential: id, Method: probe.Method, Target: probe.Path, Header: http.Header{}, Body: Bytes(probe.Body)}
 	if probe.Body != "" {
 		call.Header.Set("Content-Type", "application/json")
 	}
 	for name, value := range probe.Headers {
 		call.Header.Set(name, value)
 	}
-	answer, err := b.Do(ctx, grant.Pass{Grant: minted.Grant, TokenID: minted.TokenID}, call)
+	answer, err := b.Do(ctx, gate.Principal{Pass: grant.Pass{Grant: minted.Grant, TokenID: minted.TokenID}}, call)
 	if err != nil {
 		return Verdict{}, err
 	}

@@ -14,10 +14,10 @@ import (
 	"unicode"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
-	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/gate/share"
 )
 
-// MaxUploadParts bounds the fields and files of a form, and so the files that one call holds open.
+// MaxUploadParts bounds the fields and files of a form, and so the files that one call keeps open.
 const MaxUploadParts = 256
 
 // Upload is a body that the broker builds: one file, or else a multipart form.
@@ -33,29 +33,37 @@ type FormFile struct {
 	Path  string `json:"path"`
 }
 
+// attach only notes the upload. Its files are opened once the gate has found that the grant covers the call.
+func (u *Upload) attach(f *flight) { f.upload = u }
+
 func (f *flight) openUpload() (err error) {
-	switch u := f.call.Upload; {
+	switch u := f.upload; {
 	case u == nil:
 	case u.Path != "":
-		f.call.Body, f.call.Length, err = f.openFile(u.Path)
+		f.body, f.length, err = f.openFile(u.Path)
 	default:
 		var contentType string
-		f.call.Body, f.call.Length, contentType, err = u.Form(f.openFile)
+		f.body, f.length, contentType, err = u.Form(f.openFile)
 		f.call.Header.Set("Content-Type", contentType)
 	}
 	return err
 }
 
 func (f *flight) openFile(path string) (io.Reader, int64, error) {
-	file, size, err := f.broker.Files.open(f.pass.Grant, path)
+	// An open file takes a descriptor, as a connection does.
+	if err := f.ticket.Share.Take(share.Amount{Connections: 1}); err != nil {
+		return nil, 0, err
+	}
+	file, size, err := f.broker.Files.open(f.ticket.Principal.Grant, path)
 	if err != nil {
 		return nil, 0, err
 	}
-	f.closers, f.files = append(f.closers, file), append(f.files, grant.Redact(filepath.Clean(file.Name())))
+	f.ticket.CloseAtEnd(file)
+	f.action.Files = append(f.action.Files, filepath.Clean(file.Name()))
 	return io.LimitReader(file, size), size, nil
 }
 
-// Form returns the multipart body, which streams its files and yet has a known length.
+// Form returns the multipart body. It streams its files, and its length is known all the same.
 func (u *Upload) Form(open func(path string) (io.Reader, int64, error)) (body io.Reader, length int64, contentType string, err error) {
 	if len(u.Fields)+len(u.Files) > MaxUploadParts {
 		return nil, 0, "", fault.New(fault.TooLarge, "the form has more than %d fields and files", MaxUploadParts).Try("send it in several calls")
@@ -68,7 +76,7 @@ func (u *Upload) Form(open func(path string) (io.Reader, int64, error)) (body io
 	if slices.ContainsFunc(all, func(name string) bool { return name == "" || strings.ContainsFunc(name, unicode.IsControl) }) {
 		return nil, 0, "", fault.Invalid("a form field's name or a file's path is empty or has a control character").Try(`give each file as {"field": …, "path": …}`)
 	}
-	// Writes to a buffer cannot fail.
+	// The form's text is written to a buffer, which cannot fail. At each file the text so far is cut off as one piece of the body.
 	var text bytes.Buffer
 	var pieces []io.Reader
 	cut := func() {

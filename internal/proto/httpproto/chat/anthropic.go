@@ -8,7 +8,7 @@ import (
 
 const (
 	anthropicVersion = "2023-06-01"
-	// defaultOutputCap stands in where Anthropic requires a cap and the request has none.
+	// defaultOutputCap is sent if the request has no output cap, because Anthropic requires one.
 	defaultOutputCap int64 = 1024
 )
 
@@ -38,7 +38,8 @@ func toAnthropic(body []byte, defaultCap *int64) (*Request, error) {
 	set(out, "temperature", c.Temperature)
 	set(out, "top_p", c.TopP)
 	if len(c.System) > 0 {
-		out["system"], _ = anthropicBlocks(message{Content: c.System}) // text never fails
+		// A system prompt is plain text, which always converts.
+		out["system"], _ = anthropicBlocks(message{Content: c.System})
 	}
 	if len(c.Stop) > 0 {
 		out["stop_sequences"] = c.Stop

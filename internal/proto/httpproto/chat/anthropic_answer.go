@@ -10,7 +10,7 @@ var anthropicFinishes = map[string]string{
 	"max_tokens": "length", "model_context_window_exceeded": "length", "pause_turn": "length", "refusal": "content_filter",
 }
 
-// anthropicReader keeps the counts, since a later event restates only some of them.
+// anthropicReader reads Anthropic's answer. It remembers the token counts, since a later event restates only some of them.
 type anthropicReader struct{ input, cacheRead, cacheWrite, output, thinking int64 }
 
 // read takes a whole message, or one event of a stream.
@@ -41,7 +41,7 @@ func (a *anthropicReader) read(r *reply, event gjson.Result) error {
 	return nil
 }
 
-// beginBlock returns nil unless the block is a tool call.
+// beginBlock reads the start of a content block. It returns the tool call that the block begins, or nil for any other block.
 func beginBlock(r *reply, c *choice, place int64, block gjson.Result) *call {
 	if block.Get("type").Str == "tool_use" {
 		return r.beginCall(c, place, block.Get("id").Str, block.Get("name").Str, "")

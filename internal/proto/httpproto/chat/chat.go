@@ -45,7 +45,7 @@ func refuse(field, why string) error {
 	return fault.Invalid("%s %s", field, why).Try("change that field, or send the provider's own request to /v/PROVIDER/")
 }
 
-// chatFields are OpenAI's chat fields, each with the value that asks for nothing, if there is one.
+// chatFields are OpenAI's chat fields. Each has its default value, if there is one: a field with that value asks for nothing, and so can be dropped.
 var chatFields = map[string]string{
 	"model": "", "messages": "", "stream": "", "stream_options": "", "max_tokens": "", "max_completion_tokens": "",
 	"temperature": "", "top_p": "", "stop": "", "tools": "", "tool_choice": "", "parallel_tool_calls": "true",
@@ -163,7 +163,7 @@ func (c toolCall) arguments() json.RawMessage {
 	return json.RawMessage(cmp.Or(strings.TrimSpace(c.Function.Arguments), "{}"))
 }
 
-// toolChoice has the Type auto, required, none or function.
+// toolChoice says whether the model must call a tool. Its Type is auto, required, none or function.
 type toolChoice struct {
 	Type     string
 	Function struct{ Name string }
@@ -215,7 +215,8 @@ func parse(provider string, body []byte, also ...string) (*conversation, error) 
 			turns = append(turns, m)
 		}
 	}
-	if c.Messages = turns; len(turns) == 0 {
+	c.Messages = turns
+	if len(turns) == 0 {
 		return nil, refuse("messages", "needs a message that is no system prompt")
 	}
 	return &c, c.checkTools()
@@ -259,7 +260,7 @@ func (c *conversation) checkTools() error {
 	return nil
 }
 
-// inline splits a base64 data URL.
+// inline splits a data: URL into its media type and its base64 data.
 func inline(address string) (mediaType, data string, ok bool) {
 	rest, isData := strings.CutPrefix(address, "data:")
 	mediaType, data, ok = strings.Cut(rest, ";base64,")
@@ -272,7 +273,7 @@ type turn struct {
 	parts     []object
 }
 
-// turns converts each message and merges neighbours of one side. Tool results count as the user's.
+// turns converts each message, and merges the messages that one side sends in a row. A tool's result counts as a message of the user.
 func (c *conversation) turns(convert func(message) ([]object, error)) ([]turn, error) {
 	var all []turn
 	for _, m := range c.Messages {

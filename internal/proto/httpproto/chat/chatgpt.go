@@ -20,7 +20,8 @@ func postChatGPT(body []byte) *Request {
 
 // asStream gives a Responses request the only form that ChatGPT takes.
 func asStream(body []byte) []byte {
-	put := func(field string, value any) { body, _ = sjson.SetBytes(body, field, value) } // it is an object
+	// The text is known to be a JSON object, so setting a field cannot fail.
+	put := func(field string, value any) { body, _ = sjson.SetBytes(body, field, value) }
 	put("stream", true)
 	if gjson.GetBytes(body, "store").Type == gjson.Null {
 		put("store", false)
@@ -99,7 +100,8 @@ func responseText(body []byte, formatType string) object {
 	if formatType != "" && formatType != "text" {
 		format := object{}
 		for name, value := range gjson.GetBytes(body, "response_format.json_schema").Map() {
-			format[name] = json.RawMessage(value.Raw) // the order of a schema's properties counts
+			// The JSON is kept as it is, because the order of a schema's properties decides the order of the model's output.
+			format[name] = json.RawMessage(value.Raw)
 		}
 		format["type"], text["format"] = formatType, format
 	}
@@ -108,7 +110,7 @@ func responseText(body []byte, formatType string) object {
 
 func responseTools(c *conversation) (tools []object, choice any) {
 	for _, t := range c.Tools {
-		// Here strict is on unless it is turned off.
+		// In the Responses API strict is on by default, and in chat it is off, so it is always sent.
 		declared := object{"type": "function", "name": t.Function.Name, "strict": t.Function.Strict, "parameters": object{"type": "object", "properties": object{}}}
 		set(declared, "parameters", t.Function.Parameters)
 		set(declared, "description", t.Function.Description)

@@ -66,7 +66,7 @@ func gatherResponse(to io.Writer, from io.Reader) error {
 	items := []byte("[")
 	err := readEvents(from, func(event gjson.Result) (bool, error) {
 		if item := event.Get("item"); event.Get("type").Str == "response.output_item.done" && item.IsObject() {
-			if items = append(append(items, item.Raw...), ','); len(items) > maxHeld {
+			if items = append(append(items, item.Raw...), ','); len(items) > maxKeptBytes {
 				return false, errTooLong
 			}
 		}
@@ -83,9 +83,11 @@ func gatherResponse(to io.Writer, from io.Reader) error {
 		return errCutShort
 	}
 	text := []byte(response.Raw)
-	if !response.Get("output.0").Exists() && len(items) > 1 { // the last event need not repeat the items
+	// The last event may leave out the output items, which then come from the earlier events.
+	if !response.Get("output.0").Exists() && len(items) > 1 {
 		items[len(items)-1] = ']'
-		text, _ = sjson.SetRawBytes(text, "output", items) // it is an object
+		// The text is known to be a JSON object, so setting a field cannot fail.
+		text, _ = sjson.SetRawBytes(text, "output", items)
 	}
 	_, err = to.Write(text)
 	return err

@@ -14,8 +14,8 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// maxHeld bounds one event, and an answer that is converted whole.
-const maxHeld = 16 << 20
+// maxKeptBytes bounds what is kept in memory: one event, or an answer that is converted whole.
+const maxKeptBytes = 16 << 20
 
 var (
 	errTooLong    = broken("the provider's answer is too large to convert").Try("ask for less output, or for a stream")
@@ -27,7 +27,7 @@ func broken(message string) *fault.Error {
 	return fault.New(fault.UpstreamUnreachable, "%s", fault.Clip(message, 2000)).Try("call again")
 }
 
-// reported is an error that came after the status 200.
+// reported returns the error that a provider reports inside an answer whose status was 200.
 func reported(event gjson.Result) error {
 	return broken(cmp.Or(messageIn(event), "the provider reported an error"))
 }
@@ -43,7 +43,8 @@ func messageIn(failure gjson.Result) string {
 
 // Complaint returns what the body of a provider's error says, or "".
 func Complaint(body io.Reader) string {
-	text, _ := io.ReadAll(io.LimitReader(body, 64<<10)) // it is only for the message
+	// The body only makes the message more helpful, so a failure to read it does not matter.
+	text, _ := io.ReadAll(io.LimitReader(body, 64<<10))
 	if json.Valid(text) {
 		return fault.Clip(messageIn(gjson.ParseBytes(text)), 2000)
 	}
@@ -57,15 +58,16 @@ func Complaint(body io.Reader) string {
 type handler func(gjson.Result) (last bool, _ error)
 
 func (h handler) take(text []byte) (last bool, _ error) {
-	if !json.Valid(text) { // unlike gjson, it bounds the depth
+	// encoding/json checks the text first, because unlike gjson it bounds the depth of nesting.
+	if !json.Valid(text) {
 		return false, errUnreadable
 	}
 	return h(gjson.ParseBytes(text))
 }
 
 func readWhole(from io.Reader, handle handler) error {
-	text, err := io.ReadAll(io.LimitReader(from, maxHeld+1))
-	if len(text) > maxHeld {
+	text, err := io.ReadAll(io.LimitReader(from, maxKeptBytes+1))
+	if len(text) > maxKeptBytes {
 		return errTooLong
 	}
 	if err == nil {
@@ -87,7 +89,8 @@ func eventLines() bufio.SplitFunc {
 			afterCR, searched = data[from+end] == '\r', 0
 			return from + end + 1, data[start : from+end], nil
 		}
-		if searched = len(data); atEOF && len(data) > start {
+		searched = len(data)
+		if atEOF && len(data) > start {
 			searched = 0
 			return len(data), data[start:], nil
 		}
@@ -98,12 +101,13 @@ func eventLines() bufio.SplitFunc {
 // readEvents hands over the data of each server-sent event as soon as it is whole.
 func readEvents(from io.Reader, handle handler) error {
 	lines := bufio.NewScanner(from)
-	lines.Buffer(nil, maxHeld)
+	lines.Buffer(nil, maxKeptBytes)
 	lines.Split(eventLines())
 	var data []byte
 	dispatch := func() (bool, error) {
 		text := bytes.TrimSpace(data)
-		if data = data[:0]; len(text) == 0 || string(text) == "[DONE]" {
+		data = data[:0]
+		if len(text) == 0 || string(text) == "[DONE]" {
 			return false, nil
 		}
 		return handle.take(text)
@@ -115,8 +119,9 @@ func readEvents(from io.Reader, handle handler) error {
 			if last, err := dispatch(); last || err != nil {
 				return err
 			}
-		case isData || bytes.ContainsAny(line[:1], "{}[] \t\""): // Gemini's errors are bare JSON
-			if data = append(append(data, value...), '\n'); len(data) > maxHeld {
+		case isData || bytes.ContainsAny(line[:1], "{}[] \t\""):
+			// Gemini sends an error in a stream as bare JSON, without "data:".
+			if data = append(append(data, value...), '\n'); len(data) > maxKeptBytes {
 				return errTooLong
 			}
 		}

@@ -57,7 +57,8 @@ func Completions(provider string, body []byte) (*Exchange, error) {
 	)
 	switch provider {
 	case "anthropic":
-		e.Request, err = toAnthropic(body, nil) // a pasted key always has a budget, which adds a cap that fits
+		// No output cap is added here. A pasted key always has a budget, and the budget adds a cap that fits.
+		e.Request, err = toAnthropic(body, nil)
 		read = (&anthropicReader{}).read
 	case "chatgpt":
 		e.Request, err = toChatGPT(body)

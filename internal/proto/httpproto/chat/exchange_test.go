@@ -76,7 +76,7 @@ func TestAnswersEndAsTheyDidAtTheProvider(t *testing.T) {
 		{"chatgpt", sse(`{"type":"response.failed","response":{"error":{"message":"Busy"}}}`), "", "Busy"},
 		{"chatgpt", sse(`{"type":"error","message":"Busy"}`), "", "Busy"},
 		{"chatgpt", sse(toolEvents[0], "[DONE]"), "", "before it was complete"},
-		{"chatgpt", "data: " + strings.Repeat("x", maxHeld), "", "too large"},
+		{"chatgpt", "data: " + strings.Repeat("x", maxKeptBytes), "", "too large"},
 		{"anthropic", sse(`{"type":"message_delta","delta":{"stop_reason":"max_tokens"}}`), "length", ""},
 		{"anthropic", sse(`{"type":"message_delta","delta":{"stop_reason":"refusal"}}`), "content_filter", ""},
 		{"anthropic", sse(`{"type":"error","error":{"message":"Overloaded"}}`), "", "Overloaded"},

@@ -30,7 +30,8 @@ func FuzzChatRequest(f *testing.F) {
 		}
 		for provider, folder := range endpoints {
 			r, err := Translate(provider, body)
-			if check(provider, r, err); err != nil {
+			check(provider, r, err)
+			if err != nil {
 				continue
 			}
 			if u, err := url.Parse(r.Target); err != nil || path.Dir(u.EscapedPath()) != folder || u.Fragment != "" || u.RawQuery != "" && u.RawQuery != "alt=sse" {

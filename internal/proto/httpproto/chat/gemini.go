@@ -39,7 +39,8 @@ func toGemini(body []byte) (*Request, error) {
 	}
 	out := object{"contents": contents, "generationConfig": config}
 	if len(c.System) > 0 {
-		parts, _ := geminiParts(message{Content: c.System}, nil) // text never fails
+		// A system prompt is plain text, which always converts.
+		parts, _ := geminiParts(message{Content: c.System}, nil)
 		out["systemInstruction"] = object{"parts": parts}
 	}
 	if len(c.Tools) > 0 {
@@ -53,7 +54,7 @@ func toGemini(body []byte) (*Request, error) {
 	return post("gemini/generate", "/v1beta/models/"+model+method, body), err
 }
 
-// geminiParts converts one message. called keeps each tool call's function by id, since a result must name it.
+// geminiParts converts one message. called remembers the function of each tool call by its id, because Gemini wants a result to name the function.
 func geminiParts(m message, called map[string]string) ([]object, error) {
 	if m.Role == "tool" {
 		if called[m.ToolCallID] == "" {
@@ -76,8 +77,10 @@ func geminiParts(m message, called map[string]string) ([]object, error) {
 		called[call.ID] = call.Function.Name
 		p := object{"functionCall": object{"id": call.ID, "name": call.Function.Name, "args": call.arguments()}}
 		set(p, "thoughtSignature", call.ExtraContent.Google.ThoughtSignature)
-		if i == 0 && p["thoughtSignature"] == nil { // Gemini 3 insists on one, and most clients drop it
-			p["thoughtSignature"] = []byte("skip_thought_signature_validator") // JSON carries it in base64
+		// Gemini 3 insists on a thought signature, and most clients drop it. This value makes Gemini skip the check.
+		if i == 0 && p["thoughtSignature"] == nil {
+			// As bytes, the value is encoded in base64, which is the form that Gemini takes.
+			p["thoughtSignature"] = []byte("skip_thought_signature_validator")
 		}
 		parts = append(parts, p)
 	}

@@ -2,7 +2,7 @@ package chat
 
 import "github.com/tidwall/gjson"
 
-// geminiFinishes leaves out the reasons that are failures, such as MALFORMED_FUNCTION_CALL.
+// geminiFinishes translates Gemini's reasons to finish into OpenAI's. A reason that is a failure, such as MALFORMED_FUNCTION_CALL, has no translation.
 var geminiFinishes = map[string]string{
 	"STOP": "stop", "MAX_TOKENS": "length", "SAFETY": "content_filter", "RECITATION": "content_filter", "LANGUAGE": "content_filter",
 	"BLOCKLIST": "content_filter", "PROHIBITED_CONTENT": "content_filter", "SPII": "content_filter", "IMAGE_SAFETY": "content_filter",

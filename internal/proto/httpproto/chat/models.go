@@ -15,7 +15,7 @@ import (
 // modelList says where a provider lists its models.
 type modelList struct {
 	capability, target string
-	// owner is that of a model which names none.
+	// owner is given as the owner of a model whose entry names none.
 	owner string
 }
 
@@ -29,7 +29,7 @@ var modelLists = map[string]modelList{
 	"chatgpt":    {owner: "openai-codex"},
 }
 
-// chatGPTModels stands in for the list that ChatGPT does not give.
+// chatGPTModels is a fixed list, because ChatGPT has no route that lists its models.
 const chatGPTModels = `{"data":[{"id":"gpt-5.4"},{"id":"gpt-5.4-mini"},{"id":"gpt-5.4-pro"},{"id":"gpt-5.4-codex"},{"id":"gpt-5.5"},{"id":"gpt-5.5-pro"}]}`
 
 // Models prepares the listing of a provider's models.

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-// Bounds on what one answer may hold.
+// These bound the parts of one answer.
 const (
 	maxChoices = 128
 	maxCalls   = 1024
@@ -25,8 +25,8 @@ type reply struct {
 
 	choices []*choice
 	usage   object
-	// held counts the bytes that wait for close.
-	held int
+	// keptBytes counts the bytes that are kept in memory until close writes them.
+	keptBytes int
 	// ended is set by the provider's last event, and err by the first failure.
 	ended bool
 	err   error
@@ -41,7 +41,7 @@ type choice struct {
 }
 
 type call struct {
-	// place is the provider's number for it, and index is OpenAI's.
+	// place is the provider's number for the tool call, and index is its number in OpenAI's form.
 	place        int64
 	index        int
 	fields       object
@@ -72,7 +72,8 @@ func (r *reply) write(choices []object, usage object) {
 	if r.stream {
 		out["object"] = "chat.completion.chunk"
 	}
-	text, _ := json.Marshal(out) // it is strings and numbers
+	// Strings and numbers always encode.
+	text, _ := json.Marshal(out)
 	if r.stream {
 		text = slices.Concat([]byte("data: "), text, []byte("\n\n"))
 	}
@@ -93,12 +94,12 @@ func (r *reply) chunk(c *choice, delta object, finish any) {
 }
 
 func (r *reply) count(bytes int) {
-	if r.held += bytes; r.held > maxHeld {
+	if r.keptBytes += bytes; r.keptBytes > maxKeptBytes {
 		r.err = errTooLong
 	}
 }
 
-// add streams delta, or keeps its text.
+// add sends the delta if the reply streams. Otherwise it keeps the text for close to write.
 func (r *reply) add(c *choice, kept *strings.Builder, text string, delta object) {
 	switch {
 	case text == "":
@@ -116,23 +117,26 @@ func (r *reply) decline(c *choice, text string) { r.add(c, &c.refusal, text, obj
 
 // beginCall starts a tool call. The signature is Gemini's, which wants it back with the call's result.
 func (r *reply) beginCall(c *choice, place int64, id, name, signature string) *call {
-	id, name, signature = strings.Clone(id), strings.Clone(name), strings.Clone(signature) // or they would keep their whole event in memory
+	// The strings are copied, because as parts of their event they would keep all of it in memory.
+	id, name, signature = strings.Clone(id), strings.Clone(name), strings.Clone(signature)
 	k := &call{place: place, index: len(c.calls), name: name, fields: object{"id": cmp.Or(id, "call_"+rand.Text()), "type": "function"}}
 	if signature != "" {
 		k.fields["extra_content"] = object{"google": object{"thought_signature": signature}}
 	}
-	if r.count(len(id) + len(name) + len(signature)); len(c.calls) >= maxCalls {
+	r.count(len(id) + len(name) + len(signature))
+	if len(c.calls) >= maxCalls {
 		r.err = errTooLong
 		return k
 	}
-	if c.calls = append(c.calls, k); r.stream {
+	c.calls = append(c.calls, k)
+	if r.stream {
 		k.fields["index"], k.fields["function"] = k.index, object{"name": name, "arguments": ""}
 		r.chunk(c, object{"tool_calls": []object{k.fields}}, nil)
 	}
 	return k
 }
 
-// callAt returns the tool call that the provider numbers so, or nil.
+// callAt returns the tool call with the provider's number place, or nil.
 func (c *choice) callAt(place int64) *call {
 	if i := slices.IndexFunc(c.calls, func(k *call) bool { return k.place == place }); i >= 0 {
 		return c.calls[i]
@@ -158,7 +162,8 @@ func (r *reply) finish(c *choice, reason string) {
 	if c.finish != "" {
 		return
 	}
-	if c.finish = reason; reason == "stop" && len(c.calls) > 0 {
+	c.finish = reason
+	if reason == "stop" && len(c.calls) > 0 {
 		c.finish = "tool_calls"
 	}
 	if r.stream {

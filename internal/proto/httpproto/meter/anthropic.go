@@ -7,7 +7,7 @@ import (
 	"github.com/tidwall/gjson"
 )
 
-// regionalPercent is the price of inference that is kept to one region.
+// regionalPercent is the price of inference that is kept to one region, in percent of the usual price.
 const regionalPercent = 110
 
 func inspectMessages(r *Request, root object) {
@@ -26,7 +26,8 @@ func inspectMessages(r *Request, root object) {
 			r.unbounded("compaction")
 		}
 	})
-	// Each fallback is another attempt, with its own model, cap and speed. The dearest of each counts for all.
+	// Each fallback is another attempt, with its own model, output cap and speed.
+	// The worst case prices every attempt with the dearest model, the largest cap and the dearest speed.
 	speed := root.get("speed").String()
 	root.each("fallbacks", func(entry gjson.Result) {
 		fallback := root.d.object(entry)
@@ -46,7 +47,8 @@ func inspectMessages(r *Request, root object) {
 	}
 }
 
-// anthropicUsage takes only the counts that are present: a stream restates some and not others. The three input counts do not overlap.
+// anthropicUsage updates only the counts that are present, because a later event of a stream restates some counts and leaves out others.
+// Anthropic reports fresh, cached and cache-write input apart, so the whole input is their sum.
 func anthropicUsage(u *Usage, reported gjson.Result) {
 	fresh := u.Input - u.Cached - u.CacheWrite
 	for path, field := range map[string]*int64{
@@ -61,7 +63,7 @@ func anthropicUsage(u *Usage, reported gjson.Result) {
 	u.Input = fresh + u.Cached + u.CacheWrite
 	u.tier = cmp.Or(reported.Get("speed").Str, u.tier)
 	u.regional = u.regional || reported.Get("inference_geo").Str == "us"
-	// The top level leaves out compaction, advisors and failed attempts.
+	// The top-level counts leave out compaction, advisors and failed attempts, so the sum of the iterations replaces them.
 	if steps := reported.Get("iterations"); steps.Get("0").Exists() {
 		var sum Usage
 		for _, step := range steps.Array() {
@@ -75,5 +77,6 @@ func anthropicUsage(u *Usage, reported gjson.Result) {
 	}
 }
 
-// outsideMessageStart holds for a whole answer's usage and for message_delta's.
+// outsideMessageStart reports whether the usage is that of a whole answer or of a message_delta event.
+// The usage in message_start is nested one level deeper, and is never the last.
 func outsideMessageStart(m *Meter) bool { return m.scanner.usageDepth == 1 }

@@ -26,7 +26,7 @@ func inspectGenerate(r *Request, root object) {
 	r.capAt(config.count("max_output_tokens", 1))
 	r.textOnly(config, "response_modalities")
 	candidates, _ := config.count("candidate_count", 1)
-	// The cap may not cover thinking.
+	// Gemini's output cap may not cover thinking, so the thinking budget is counted on top of it.
 	thinking, _ := config.in("thinking_config").count("thinking_budget", -1)
 	r.choices, r.extraOutput = max(candidates, 1), max(thinking, 0)
 }
@@ -60,7 +60,8 @@ func geminiUsage(u *Usage, reported gjson.Result) {
 // trimsAnswer reports whether a call uses one of Google's ways to get an answer that the meter could not read whole.
 func trimsAnswer(c Call) bool {
 	for pair := range strings.FieldsFuncSeq(c.Query, func(r rune) bool { return r == '&' || r == ';' }) {
-		pair, _ = url.QueryUnescape(pair) // one that does not decode is refused below
+		// A pair that does not decode becomes empty, and is refused below.
+		pair, _ = url.QueryUnescape(pair)
 		name, value, _ := strings.Cut(strings.TrimPrefix(strings.ToLower(pair), "$"), "=")
 		if pair == "" || name == "fields" || name == "callback" || name == "alt" && value != "json" && value != "sse" {
 			return true

@@ -9,8 +9,8 @@ import (
 	"github.com/tidwall/gjson"
 )
 
-// HideUsageEvent removes, from a chat stream, the event that has usage and no choices. The caller did not ask for it.
-// A line passes as soon as it is whole, and one that is too long to be that event as it arrives.
+// HideUsageEvent removes from a chat stream the event that has usage and no choices. The broker asked for that event, and the caller did not.
+// Each line is passed on as soon as it is whole. A line that is too long to be the usage event is passed on as it arrives.
 func HideUsageEvent(stream io.Reader) io.Reader {
 	return &hider{lines: bufio.NewReaderSize(stream, 4<<10)}
 }
@@ -19,13 +19,13 @@ type hider struct {
 	lines *bufio.Reader
 	ready []byte
 	err   error
-	// partial is set within a long line, and dropped until the blank line that ends a removed event.
+	// partial is set in the middle of a long line. dropped is set from a removed event until the blank line that ends it.
 	partial, dropped bool
 }
 
 func isUsageEvent(line []byte) bool {
 	data, ok := bytes.CutPrefix(line, []byte("data:"))
-	// The two searches spare nearly every event a parse, also where each one repeats the usage.
+	// The two plain searches rule out nearly every event without parsing it, even from providers that repeat the usage in each one.
 	return ok && !bytes.Contains(data, []byte(`choices":[{`)) && bytes.Contains(data, []byte(`_tokens"`)) &&
 		gjson.GetBytes(data, "usage").IsObject() && !gjson.GetBytes(data, "choices.0").Exists() && !gjson.GetBytes(data, "error").Exists()
 }

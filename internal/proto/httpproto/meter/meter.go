@@ -11,7 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/price"
 )
 
-// What an estimate assumes.
+// These are what an estimate assumes when the provider reported no usage.
 const (
 	bytesPerInputToken  = 4
 	bytesPerOutputToken = 3
@@ -29,24 +29,24 @@ type Usage struct {
 	attempts                 int
 	tier                     string
 	regional                 bool
-	// longestInput is that of one attempt, if there were several. It decides the long-context tier.
+	// longestInput is the input of the longest attempt, if there were several. It decides whether long-context rates apply.
 	longestInput int64
-	// billed is the provider's own figure, if it gave one.
+	// billed is the cost as the provider itself reported it, if it did.
 	billed money.Amount
 }
 
-// Meter reads one answer. It keeps no more than its latest usage, and nothing that it reads can make it fail.
+// Meter reads the usage out of one answer. It keeps only the latest usage in memory, and no answer can make it fail.
 type Meter struct {
 	format  *format
 	scanner scanner
 	choices int64
 	usage   Usage
-	// latest is a usage object that is not parsed yet. Some providers repeat theirs in every event.
+	// latest is a usage object that is not parsed yet. Parsing is put off because some providers repeat the usage in every event.
 	latest          []byte
 	reported, final bool
 }
 
-// New returns a meter for an answer in a token format. q is nil without a budget.
+// New returns a meter for an answer in a token format. The quote is nil if the call is under no budget.
 func New(format string, q *Quote) *Meter {
 	m := &Meter{format: formats[format], choices: 1}
 	if q != nil {
@@ -73,7 +73,8 @@ func (m *Meter) ended() {
 	if len(m.scanner.usage) == 0 {
 		return
 	}
-	if m.scanner.usageDepth > 1 || m.final { // a later one may restate only a part of it
+	// The last usage is parsed before it is replaced, because the new one may restate only a part of it.
+	if m.scanner.usageDepth > 1 || m.final {
 		m.parse()
 	}
 	m.latest, m.reported = append(m.latest[:0], m.scanner.usage...), true
@@ -98,17 +99,17 @@ func (m *Meter) LastEvent() string {
 	return string(m.scanner.kind)
 }
 
-// Events returns how many there were.
+// Events returns the number of events that were read to their end.
 func (m *Meter) Events() int64 { return m.scanner.objects }
 
 // Outcome is what is known of a call beside its answer.
 type Outcome struct {
-	// Model is the one that was asked for, if known, and RequestBytes the size of the request.
+	// Model is the model that the request asked for, if that is known. RequestBytes is the size of the request's body.
 	Model        string
 	RequestBytes int64
-	// Quote and Held are set under a budget.
-	Quote *Quote
-	Held  money.Amount
+	// Quote, and the money that was Reserved for tokens, are set under a budget.
+	Quote    *Quote
+	Reserved money.Amount
 	// Complete is set if the answer was read to its end.
 	Complete bool
 	Took     time.Duration
@@ -134,19 +135,23 @@ func (m *Meter) Charge(models price.Models, o Outcome) money.Charge {
 		charge.Cost = u.cost(p, o.Quote)
 	}
 	if q := o.Quote; q != nil && !exact {
-		// What tools or later work add to a call that was cut short is not known at all.
-		if charge.Cost = min(charge.Cost, o.Held); q.Deferred || q.Unbounded != "" && !o.Complete {
-			charge.Cost = o.Held
+		// An estimate never passes what was reserved. If background work or the provider's tools may have added to a call
+		// that was cut short, nothing is known of that cost, so all that was reserved is charged.
+		charge.Cost = min(charge.Cost, o.Reserved)
+		if q.Deferred || q.Unbounded != "" && !o.Complete {
+			charge.Cost = o.Reserved
 		}
 	}
 	return charge
 }
 
-// estimate fills in the input, and the larger of the output that was seen and what a model could write in the time.
+// estimate fills in the usage of a call that reported none, or not all. The output is the larger of
+// what was seen and what a model could have written while the call ran.
 func (m *Meter) estimate(u *Usage, o Outcome) {
 	q := o.Quote
 	if u.Input == 0 {
-		if u.Input = (o.RequestBytes + bytesPerInputToken - 1) / bytesPerInputToken; q != nil {
+		u.Input = (o.RequestBytes + bytesPerInputToken - 1) / bytesPerInputToken
+		if q != nil {
 			u.Input = q.inputTokens(q.prices[0])
 		}
 	}
@@ -164,7 +169,8 @@ func (m *Meter) choose(models price.Models, o Outcome, u Usage) (string, *price.
 	names := []string{o.Model, string(m.scanner.model)}
 	if q := o.Quote; q != nil && len(q.Models) > 1 {
 		dearest := slices.MaxFunc(q.prices, func(a, b *price.Price) int { return cmp.Compare(u.cost(a, q), u.cost(b, q)) })
-		if names = []string{names[1], dearest.Model}; u.attempts > 1 {
+		names = []string{names[1], dearest.Model}
+		if u.attempts > 1 {
 			names = names[1:]
 		}
 	}
@@ -194,7 +200,8 @@ func (u Usage) cost(p *price.Price, q *Quote) money.Amount {
 	if u.regional {
 		percent = percent * regionalPercent / 100
 	}
-	if q != nil && (!named || u.tier == "") { // then it is the tier that was asked for
+	// The answer names no known tier, so the tier that the request asked for counts.
+	if q != nil && (!named || u.tier == "") {
 		percent = max(percent, q.percent)
 	}
 	return cost.Scale(percent, 100).Plus(searchFee.Scale(u.searches, 1))

@@ -149,7 +149,7 @@ func TestWhatIsNotReportedComesFromTheRequestAndTheClock(t *testing.T) {
 	} {
 		q := quoted(t, tc.format, `"max_tokens":1000`+tc.fields)
 		q.Worst(money.Max)
-		c := charged(tc.format, isEvents(tc.body), strings.NewReader(tc.body), Outcome{Quote: q, Held: money.Dollar, Took: tc.took})
+		c := charged(tc.format, isEvents(tc.body), strings.NewReader(tc.body), Outcome{Quote: q, Reserved: money.Dollar, Took: tc.took})
 		if want := (tc.cost + tc.perByte*money.Amount(len(q.Body))) * micro; c.Cost != want || c.Estimated != tc.estimated {
 			t.Errorf("%s: %+v, want %s", tc.name, c, want)
 		}
@@ -250,7 +250,8 @@ func BenchmarkEvent(b *testing.B) {
 			m := New(tc.format, nil)
 			m.ExpectEvents()
 			stream := io.TeeReader(&repeated{text: tc.event, times: b.N}, m)
-			if b.ReportAllocs(); tc.hide {
+			b.ReportAllocs()
+			if tc.hide {
 				stream = HideUsageEvent(stream)
 			}
 			_, _ = io.Copy(io.Discard, stream)

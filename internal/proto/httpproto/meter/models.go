@@ -48,7 +48,8 @@ func pathModel(path string) string {
 	if m == nil {
 		return ""
 	}
-	name, _ := url.PathUnescape(m[1] + m[2] + m[3]) // the path's escapes were checked
+	// The path's escapes were checked when it was parsed.
+	name, _ := url.PathUnescape(m[1] + m[2] + m[3])
 	return name
 }
 
@@ -59,14 +60,16 @@ func NamesModel(c Call, place string) bool {
 		return FirstModel(c) != ""
 	}
 	if name, inQuery := strings.CutPrefix(place, "?"); inQuery {
-		query, _ := url.ParseQuery(c.Query) // the pairs that parse are enough
+		// A pair that does not parse names no model, so the error does not matter.
+		query, _ := url.ParseQuery(c.Query)
 		return query.Get(name) != ""
 	}
 	if place == "" || place == "path" || strings.HasPrefix(c.Path, "/openai/deployments/") {
 		return place != "" && pathModel(c.Path) != ""
 	}
 	if kind, params, _ := mime.ParseMediaType(c.ContentType); strings.HasPrefix(kind, "multipart/") {
-		_, names, _ := modelsInParts(multipart.NewReader(bytes.NewReader(c.Body), params["boundary"])) // Models has read it
+		// Models has read this form already, and refused it if it was broken.
+		_, names, _ := modelsInParts(multipart.NewReader(bytes.NewReader(c.Body), params["boundary"]))
 		return slices.Contains(names, place)
 	}
 	return gjson.GetBytes(c.Body, place).Type == gjson.String
@@ -87,13 +90,15 @@ func Models(c Call) ([]string, error) {
 		found = append(found, modelsInForm(string(c.Body))...)
 	} else if strings.HasPrefix(kind, "multipart/") {
 		inParts, _, err := modelsInParts(multipart.NewReader(bytes.NewReader(c.Body), params["boundary"]))
-		if found = append(found, inParts...); err != nil {
+		found = append(found, inParts...)
+		if err != nil {
 			return nil, fault.Invalid("the form cannot be read, so its model cannot be checked").Try("send a well-formed multipart body with plain field names")
 		}
 	}
 	if text := bytes.TrimLeft(c.Body, " \t\r\n\uFEFF"); bytes.HasPrefix(text, []byte("{")) || len(text) > 0 && strings.HasSuffix(kind, "json") && text[0] != '[' {
 		d := &document{camel: true}
-		if found = append(found, modelsInJSON(d.root(c.Body), 0)...); d.err != nil {
+		found = append(found, modelsInJSON(d.root(c.Body), 0)...)
+		if d.err != nil {
 			return nil, d.err
 		}
 	}
@@ -113,11 +118,13 @@ func modelsInForm(form string) (found []string) {
 	for pair := range strings.FieldsFuncSeq(form, func(r rune) bool { return r == '&' || r == ';' }) {
 		name, value, _ := strings.Cut(pair, "=")
 		if name, _ = url.QueryUnescape(name); isModelField(name) {
-			value, _ = url.QueryUnescape(value) // what does not decode is no allowed model
+			// A value that does not decode becomes empty, which no grant allows as a model.
+			value, _ = url.QueryUnescape(value)
 			found = append(found, value)
 		}
 		if len(found) > maxKeys {
-			return append(found, "") // no list allows this name
+			// The form has too many model fields to check. No grant allows the empty name, so the call is refused.
+			return append(found, "")
 		}
 	}
 	return found
@@ -126,7 +133,8 @@ func modelsInForm(form string) (found []string) {
 func modelsInParts(form *multipart.Reader) (found, fields []string, _ error) {
 	for {
 		part, err := form.NextRawPart()
-		if err == io.EOF { // a wrapped EOF is a form that broke off
+		// Only a bare EOF is the form's end. A wrapped one means that the form broke off.
+		if err == io.EOF {
 			return found, fields, nil
 		}
 		if err != nil {
@@ -159,7 +167,8 @@ func modelsInJSON(o object, depth int) (found []string) {
 		for _, name := range nestedRequests {
 			o.objects(name, func(inner object) { found = append(found, modelsInJSON(inner, depth+1)...) })
 		}
-		if depth > 1 { // a realtime session's audio.input
+		// A realtime session names its transcription model under audio.input.
+		if depth > 1 {
 			found = append(found, modelsInJSON(o.in("input"), depth+1)...)
 		}
 	}
@@ -169,7 +178,8 @@ func modelsInJSON(o object, depth int) (found []string) {
 // CheckMessage refuses a WebSocket message whose type two parsers could read differently.
 func CheckMessage(message []byte) error {
 	d := &document{}
-	if d.root(message).get("type"); d.err != nil {
+	d.root(message).get("type")
+	if d.err != nil {
 		return d.err
 	}
 	return nil

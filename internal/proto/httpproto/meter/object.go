@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// maxKeys bounds an object whose fields decide cost. Callers' own data, such as a tool's schema, is never one.
+	// maxKeys bounds the fields of an object that decides a call's cost. It does not apply to a caller's own data, such as a tool's schema, which is never read.
 	maxKeys = 256
 	// maxItems bounds the list items in one request, and so the work and memory of reading it.
 	maxItems = 200_000
@@ -19,9 +19,9 @@ const (
 	maxCount = 1 << 30
 )
 
-// document reads a request so that the upstream cannot read it otherwise. It keeps the first problem that it meets.
+// document reads a JSON request, and refuses whatever the upstream could read in another way. It keeps the first problem that it meets.
 type document struct {
-	// camel is set for Google's APIs, which take each name in two spellings.
+	// camel is set for Google's APIs, which take each field's name in both snake_case and camelCase.
 	camel bool
 	items int
 	err   *fault.Error
@@ -35,7 +35,7 @@ func (d *document) fail(err *fault.Error) {
 
 var errNotJSON = fault.Invalid("the body is not one JSON object, so its model and cost cannot be checked").Try("send the provider's usual JSON, in UTF-8")
 
-// root reads a whole body. encoding/json checks it without recursion.
+// root reads a whole body. It is checked with encoding/json, which unlike gjson cannot overflow the stack on deep nesting.
 func (d *document) root(body []byte) object {
 	if !json.Valid(body) || !gjson.ParseBytes(body[:min(len(body), 256)]).IsObject() {
 		d.fail(errNotJSON)
@@ -59,7 +59,7 @@ func fold(name string) string {
 	return strings.ToLower(strings.ToUpper(strings.ReplaceAll(name, "_", "")))
 }
 
-// object reads an object's fields. Anything else has none.
+// object reads the fields of a JSON object. A value of any other type has no fields.
 func (d *document) object(value gjson.Result) object {
 	o := object{d: d}
 	if !value.IsObject() {
@@ -150,7 +150,8 @@ func (o object) objects(name string, visit func(object)) {
 	})
 }
 
-// count returns a whole number from least up, and whether it was given. Some servers take 0 or -1 for "no limit".
+// count returns a field that is a whole number, and whether it was given.
+// A number below least is refused, because some servers take 0 or -1 to mean "no limit".
 func (o object) count(name string, least int64) (int64, bool) {
 	v := o.get(name)
 	if !v.Exists() {
@@ -163,7 +164,7 @@ func (o object) count(name string, least int64) (int64, bool) {
 	return v.Int(), true
 }
 
-// flag returns a boolean. Some servers take "true" or 1 for one.
+// flag returns a field that is a boolean. Any other type is refused, because some servers would take "true" or 1 as true.
 func (o object) flag(name string) bool {
 	v := o.get(name)
 	if v.Exists() && !v.IsBool() {

@@ -11,22 +11,25 @@ import (
 )
 
 var (
-	// OpenAI's reasoning models refuse max_tokens. Other providers all take it, and only some take its successor.
+	// The old name of the output cap is max_tokens, and the new one is max_completion_tokens. OpenAI's reasoning models
+	// refuse the old name. All other providers take it, and only some of them know the new one.
 	wantsNewCap = []string{"openai", "azure"}
 	knowsNewCap = []string{"openai", "azure", "groq", "xai", "openrouter", "gemini", "cerebras", "fireworks"}
-	// These report a stream's usage unasked, and Mistral refuses the question.
+	// These providers report a stream's usage without being asked, and Mistral refuses a request that asks for it.
 	alwaysReports = []string{"mistral", "openrouter"}
 )
 
 // inspectShared reads what all of OpenAI's formats, and the providers that copy them, have in common.
 func inspectShared(r *Request, root object) {
-	r.Stream, r.writesCache = root.flag("stream"), true // caching is on unasked
+	// These providers may write to their cache without being asked.
+	r.Stream, r.writesCache = root.flag("stream"), true
 	r.tier(root.get("service_tier").String())
 	r.cacheControl(root)
 	if field := root.first("web_search_options", "search_parameters", "plugins", "preset", "data_sources", "compound_custom", "deferred"); field != "" {
 		r.unbounded(field)
 	}
-	for _, f := range root.in("extra_body").in("google").fields { // Gemini's own fields
+	// Gemini takes its own fields under extra_body.google.
+	for _, f := range root.in("extra_body").in("google").fields {
 		if f.name == "cached_content" {
 			r.referenced = true
 		} else if f.name != "thinking_config" {
@@ -53,7 +56,8 @@ func inspectChat(r *Request, root object) {
 	old, hasOld := root.count("max_tokens", 1)
 	r.capAt(old, hasOld)
 	r.capAt(root.count("max_completion_tokens", 1))
-	if r.capField = "max_tokens"; slices.Contains(wantsNewCap, r.Provider) {
+	r.capField = "max_tokens"
+	if slices.Contains(wantsNewCap, r.Provider) {
 		r.capField = "max_completion_tokens"
 	}
 	if r.capped && !hasOld && !slices.Contains(knowsNewCap, r.Provider) {
@@ -78,7 +82,8 @@ func inspectResponses(r *Request, root object) {
 	if mode := root.in("reasoning").get("mode").String(); mode != "" && mode != "standard" {
 		r.unbounded("reasoning.mode")
 	}
-	if !strings.Contains(strings.ToLower(r.Path), "compact") && !strings.Contains(r.Path, "%") { // compaction takes no cap
+	// A request for compaction takes no output cap, so none can be added to it.
+	if !strings.Contains(strings.ToLower(r.Path), "compact") && !strings.Contains(r.Path, "%") {
 		r.capField = "max_output_tokens"
 		r.capAt(root.count(r.capField, 1))
 	}
@@ -89,7 +94,7 @@ func inspectEmbeddings(r *Request, root object) {
 	root.objects("input", func(object) { r.unbounded("input other than text") })
 }
 
-// count reads a reported number. An upstream's word is bounded too.
+// count reads the first of the reported numbers that is not zero. It is bounded, so that an upstream cannot make a cost overflow.
 func count(reported gjson.Result, paths ...string) (n int64) {
 	for _, path := range paths {
 		n = cmp.Or(n, int64(min(max(reported.Get(path).Float(), 0), maxCount)))
@@ -108,13 +113,14 @@ func openAIUsage(u *Usage, reported gjson.Result) {
 	u.Cached = count(reported, "prompt_tokens_details.cached_tokens", "input_tokens_details.cached_tokens", "prompt_cache_hit_tokens")
 	u.CacheWrite = count(reported, "prompt_tokens_details.cache_write_tokens", "input_tokens_details.cache_write_tokens")
 	u.Reasoning = count(reported, "completion_tokens_details.reasoning_tokens", "output_tokens_details.reasoning_tokens")
-	// OpenRouter and xAI say what they billed. With a key of the user's own, OpenRouter's figure is only its fee.
+	// OpenRouter and xAI report what they billed. If the user brought their own provider key to OpenRouter, its figure is only its own fee, and is not used.
 	if dollars := reported.Get("cost"); dollars.Type == gjson.Number && !reported.Get("is_byok").Bool() {
-		u.billed, _ = money.Parse(dollars.Raw, money.Dollar) // one that cannot be read is left to the table
+		// If the figure cannot be read, the call is priced from the table.
+		u.billed, _ = money.Parse(dollars.Raw, money.Dollar)
 	} else if ticks := reported.Get("cost_in_usd_ticks"); ticks.Exists() {
 		u.billed = money.Amount(1).Scale(ticks.Int(), 10)
 	}
 }
 
-// responsesTools are the built-in kinds that the caller runs.
+// responsesTools are the built-in kinds of tool that the caller runs, and that so cost nothing more at the provider.
 var responsesTools = []string{"local_shell", "apply_patch", "computer", "namespace"}

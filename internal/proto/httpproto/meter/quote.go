@@ -13,11 +13,11 @@ import (
 
 const (
 	million = 1_000_000
-	// minCap is the least that every provider accepts.
+	// minCap is the smallest output cap that every provider accepts.
 	minCap = 16
-	// maxAddedCap leaves room for other calls beside one that named no cap.
+	// maxAddedCap bounds the output cap that the broker adds, so that a call without a cap does not reserve the whole budget.
 	maxAddedCap = 32_768
-	// longContext stands in for a context that the table gives as smaller than the model's own long-context tier.
+	// longContext is assumed as a model's context where the price table contradicts itself, with a long-context tier that begins above the context that it gives.
 	longContext = 1_050_000
 )
 
@@ -38,20 +38,22 @@ func (r *Request) Quote(models price.Models) (*Quote, error) {
 			if !price.ValidModel(model) {
 				model = "MODEL"
 			}
-			return nil, fault.Policy("the model %s has no price, so a budget cannot hold it", model).
+			return nil, fault.Policy("the model %s has no price, so its calls cannot be kept within a budget", model).
 				Try("the operator sets one, for a million tokens: keyvalet price set %s/%s --input USD --output USD", r.Provider, price.Name(model))
 		}
 		if r.referenced && p.MaxInputTokens == 0 {
 			r.unbounded("referenced input, on a model whose context is not known")
 		}
 		if !r.capped && r.capField == "" {
-			if r.output = max(r.output, p.MaxOutputTokens); p.MaxOutputTokens == 0 {
+			r.output = max(r.output, p.MaxOutputTokens)
+			if p.MaxOutputTokens == 0 {
 				r.unbounded("output that cannot be capped")
 			}
 		}
 		if r.reasonsFreely && !strings.Contains(model, "non-reasoning") {
 			longest := cmp.Or(p.MaxOutputTokens, p.MaxInputTokens)
-			if r.extraOutput = max(r.extraOutput, longest); longest == 0 {
+			r.extraOutput = max(r.extraOutput, longest)
+			if longest == 0 {
 				r.unbounded("reasoning that cannot be capped")
 			}
 		}
@@ -77,7 +79,8 @@ func (q *Quote) inputTokens(p *price.Price) int64 {
 // atMost returns the cost if every choice fills the output cap.
 func (q *Quote) atMost(outputCap int64) (worst money.Amount) {
 	attempts, longest := int64(1), int64(0)
-	if q.everyModel { // all attempts are charged at the dearest model's rates
+	// Every model may be tried, and each attempt is priced at the dearest model's rates.
+	if q.everyModel {
 		attempts = int64(len(q.prices))
 		for _, p := range q.prices {
 			longest = max(longest, q.inputTokens(p))

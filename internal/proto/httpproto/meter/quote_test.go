@@ -138,7 +138,8 @@ func TestACapIsChosenOrAdvisedToFitWhatIsLeft(t *testing.T) {
 	}
 	q = quoted(t, generate, `"contents":[]`)
 	for left, want := range map[money.Amount]int64{0: 16, 4299: 42, 4300: 43, 1e9: 8000} {
-		if q.Worst((20*money.Amount(len(q.Body)) + left) * micro); q.AddedCap != want {
+		q.Worst((20*money.Amount(len(q.Body)) + left) * micro)
+		if q.AddedCap != want {
 			t.Errorf("with %d left: a cap of %d, want %d", left, q.AddedCap, want)
 		}
 	}
@@ -171,7 +172,7 @@ func TestUsageWithinARequestsBoundsNeverCostsMoreThanItsQuote(t *testing.T) {
 		}
 		q := quoted(t, format, fields+","+text)
 		worst, _ := q.Worst(money.Max)
-		if c := charged(format, false, strings.NewReader(answer), Outcome{Quote: q, Held: worst, Complete: true}); c.Cost > worst || c.Estimated {
+		if c := charged(format, false, strings.NewReader(answer), Outcome{Quote: q, Reserved: worst, Complete: true}); c.Cost > worst || c.Estimated {
 			t.Fatalf("%s\n%s\n%+v, quoted %s", fields, answer, c, worst)
 		}
 	})
@@ -222,7 +223,8 @@ func TestModelsAreFoundWhereverACallNamesThem(t *testing.T) {
 		{kind: parts, body: part(`name="x"; name*=utf-8''model`) + "--b--", want: "refused"},
 	} {
 		found, err := Models(Call{Path: tc.path, Query: tc.query, ContentType: tc.kind, Body: []byte(tc.body)})
-		if slices.Sort(found); err != nil {
+		slices.Sort(found)
+		if err != nil {
 			found = []string{"refused"}
 		}
 		if got := strings.Join(found, " "); got != tc.want {

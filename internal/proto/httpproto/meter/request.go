@@ -13,13 +13,13 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 )
 
-// format is one family of APIs. Each is one file, and one line in the table below.
+// format is the way in which one family of APIs takes requests and reports usage.
 type format struct {
 	// free lists the ends of paths that are not billed.
 	free []string
 	// inspect reads what a request allows the model to read and write.
 	inspect func(r *Request, root object)
-	// usage reads a usage object over what was reported before.
+	// usage adds a reported usage object to what was reported before.
 	usage func(u *Usage, reported gjson.Result)
 	// final says whether the usage that was just read is the last.
 	final func(m *Meter) bool
@@ -53,17 +53,18 @@ const (
 // Request is what a call allows a model to read and write.
 type Request struct {
 	Call
-	// Models begins with the one that is asked first.
+	// Models lists the models that may run. The first is the one that the provider tries first.
 	Models []string
 	Stream bool
 	// Unbounded names what makes the cost unknowable, if anything does.
 	Unbounded string
 	// Deferred is set if the work is done, and reported, only after the answer.
 	Deferred bool
-	// HidesUsage is set if Rewrite asks for an event that the caller did not.
+	// HidesUsage is set if Rewrite asks for the stream's usage event, which the caller did not ask for and must not get.
 	HidesUsage bool
 
-	// input bounds the input's tokens: no token is shorter than a byte. It does not cover what referenced input adds.
+	// input is the most tokens that the request's own bytes can be, since no token is shorter than a byte.
+	// referenced is set if the request also refers to input that it does not contain, such as a file or an earlier response.
 	input      int64
 	referenced bool
 	// batched is set if the input is many texts, so the model's context does not bound it.
@@ -71,15 +72,15 @@ type Request struct {
 	// writesCache and writesLongCache are set if the input may be billed at those rates.
 	writesCache, writesLongCache bool
 
-	// output is the caller's cap, if capped. Otherwise capField is where one can be added, if anywhere.
+	// If capped is set, output is the caller's output cap. Otherwise capField names the field in which a cap can be added, if there is one.
 	output   int64
 	capped   bool
 	capField string
-	// alsoCap is another field that must carry the caller's cap, for a provider that may not know theirs.
+	// alsoCap is another field that must repeat the caller's cap, for a provider that may not know the field that the caller used.
 	alsoCap string
 	// reasonsFreely is set if the cap leaves out the model's reasoning.
 	reasonsFreely bool
-	// choices multiplies the output, and extraOutput may be billed beside it.
+	// choices is the number of answers that the request asks for. extraOutput counts the tokens that each may be billed beyond its cap.
 	choices, extraOutput int64
 	// everyModel is set if each of the Models may be billed, not just one.
 	everyModel bool
@@ -87,7 +88,7 @@ type Request struct {
 	percent int64
 }
 
-// Inspect reads a call in one of the token formats. It refuses what the upstream might read otherwise.
+// Inspect reads a call in one of the token formats. It refuses a call that the upstream might read in another way.
 func Inspect(c Call) (*Request, error) {
 	if _, params, _ := mime.ParseMediaType(c.ContentType); !plainCharset(params) {
 		return nil, errNotJSON
@@ -96,7 +97,8 @@ func Inspect(c Call) (*Request, error) {
 	r := &Request{Call: c, input: int64(len(c.Body)), choices: 1, percent: 100}
 	root := d.root(c.Body)
 	r.reasonsFreely = c.Provider == "xai" && root.get("reasoning_effort").Str != "none"
-	root.get("model") // checks its spelling
+	// Getting the field refuses a body that spells its name in another way.
+	root.get("model")
 	model := FirstModel(c)
 	root.each("models", func(fallback gjson.Result) { r.Models = append(r.Models, fallback.String()) })
 	if model != "" {
@@ -124,15 +126,16 @@ func (r *Request) capAt(tokens int64, given bool) {
 // tiers gives each service tier's price in percent of the standard one.
 var tiers = map[string]int64{"": 100, "auto": 100, "default": 100, "standard": 100, "standard_only": 100, "on_demand": 100, "flex": 50, "priority": 200, "fast": 200}
 
-// tier never lowers the worst case: a provider may serve a call at the standard tier after all.
+// tier applies the service tier that a request asks for. A cheaper tier does not lower the worst case, because the provider may serve the call at the standard tier after all.
 func (r *Request) tier(name string) {
 	percent, known := tiers[strings.TrimPrefix(strings.ToLower(name), "service_tier_")]
-	if r.percent = r.percent * max(percent, 100) / 100; !known {
+	r.percent = r.percent * max(percent, 100) / 100
+	if !known {
 		r.unbounded("the service tier " + name)
 	}
 }
 
-// textOnly refuses to price other kinds of output, for which the table has no rates.
+// textOnly marks a request for any output but text as unbounded, because the table has no rates for other kinds.
 func (r *Request) textOnly(o object, field string) {
 	o.each(field, func(kind gjson.Result) {
 		if !strings.EqualFold(kind.Str, "text") {
@@ -141,7 +144,8 @@ func (r *Request) textOnly(o object, field string) {
 	})
 }
 
-// tools allows the kinds that the caller runs. Any other runs at the provider, for as long as the model likes.
+// tools reads a request's tools. The kinds that the caller runs cost only their description.
+// Any other kind runs at the provider for as long as the model likes, which makes the request unbounded.
 func (r *Request) tools(root object, callerRuns ...string) {
 	root.objects("tools", func(tool object) {
 		kind := tool.get("type").String()
@@ -204,7 +208,8 @@ func (r *Request) cacheControl(o object) {
 // Rewrite returns the body with the output cap that a Quote chose, if any, and with a request for usage. All other bytes stay.
 func (r *Request) Rewrite(addedCap int64) []byte {
 	body := r.Body
-	set := func(field string, value any) { body, _ = sjson.SetBytes(body, field, value) } // Inspect saw the objects on its path
+	// Setting a field cannot fail, because Inspect has checked the objects on its path.
+	set := func(field string, value any) { body, _ = sjson.SetBytes(body, field, value) }
 	if addedCap > 0 {
 		set(r.capField, addedCap)
 	}
@@ -217,7 +222,7 @@ func (r *Request) Rewrite(addedCap int64) []byte {
 	return body
 }
 
-// settable refuses a field that is to get a member, unless it is an object or absent.
+// settable returns an object in which Rewrite may have to set a field. It refuses a request that has something else in that place.
 func settable(root object, parent string) object {
 	if v := root.get(parent); v.Exists() && !v.IsObject() {
 		root.d.fail(fault.Invalid("%s must be an object", parent).Try("send it as one, or leave it out"))

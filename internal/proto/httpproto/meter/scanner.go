@@ -7,7 +7,7 @@ import (
 const (
 	maxDepth = 8
 	maxName  = 24
-	// maxUsage bounds the one value that is kept whole.
+	// maxUsage bounds the usage object, which is the only value that is kept whole.
 	maxUsage = 16 << 10
 	maxText  = 200
 )
@@ -17,7 +17,7 @@ type role uint8
 
 const (
 	ignored role = iota
-	// wrapper holds a whole answer inside an event.
+	// wrapper is a field of an event that contains a whole answer.
 	wrapper
 	usage
 	model
@@ -48,8 +48,8 @@ func roleOf(name []byte) role {
 }
 
 // scanner picks a few values out of JSON, or out of server-sent events that carry it, in one pass and in constant memory.
-// A decoder would have to hold each event whole, and the last of a stream can repeat the entire answer.
-// Objects alone count as depth, so a list of answers reads like a stream of them.
+// A JSON decoder would have to keep each event in memory, and the last event of a stream can repeat the entire answer.
+// Only objects count towards the depth, and lists do not, so a list of answers reads like a stream of them.
 type scanner struct {
 	// events is set for server-sent events, whose lines begin with a field's name.
 	events bool
@@ -63,20 +63,20 @@ type scanner struct {
 	// text is the start of the current string, and length its whole length.
 	text   []byte
 	length int
-	// role is that of the value that comes next, and opened that of each object that is open.
+	// role is the role of the value that comes next. opened has the role of each object that is open, by its depth.
 	role   role
 	opened [maxDepth]role
 	// capturing is the depth at which the usage that is being copied ends.
 	capturing int
-	// itemDepth is that of the items in the answer's own output list while it is read, or else 0.
+	// itemDepth is the depth of the items in the answer's own output list while that list is being read. Otherwise it is 0.
 	itemDepth int
 
-	// Of the current top-level object.
+	// These describe the current top-level object.
 	usage      []byte
 	usageDepth int
 	kind       []byte
 	searches   int64
-	// Of the whole answer.
+	// These describe the whole answer.
 	model, tier          []byte
 	finished             int64
 	outputBytes, objects int64
@@ -126,7 +126,8 @@ func (s *scanner) scanLineStart(p []byte) int {
 	case s.line == inFieldName && c == ':':
 		s.line = inLine
 	case s.line == inFieldName && c != '\n', c == '\r':
-	case c == '\n': // an event ends, whole or not
+	case c == '\n':
+		// A blank line ends the event, even if its JSON is not complete.
 		s.line, s.depth, s.capturing = lineStart, 0, 0
 	case c == 'd':
 		s.line = inFieldName
@@ -146,7 +147,8 @@ func (s *scanner) scanString(p []byte) int {
 		case c == '"' || c == '\n':
 			s.keep(p[:i])
 			s.endString()
-			if c == '\n' { // it was never closed
+			// The line ended before the string was closed. The line break is left for the next step to read.
+			if c == '\n' {
 				return i
 			}
 			return i + 1
@@ -197,7 +199,8 @@ func (s *scanner) scanStructure(p []byte) int {
 		case ':':
 			s.role = roleOf(s.text[:min(len(s.text), maxName)])
 			if s.ours() {
-				if s.itemDepth = 0; string(s.text) == "output" {
+				s.itemDepth = 0
+				if string(s.text) == "output" {
 					s.itemDepth = s.depth + 1
 				}
 			}
@@ -221,7 +224,7 @@ func (s *scanner) scanStructure(p []byte) int {
 	return len(p)
 }
 
-// open reports whether a usage object begins.
+// open notes the start of an object, and reports whether it is a usage object.
 func (s *scanner) open() (begins bool) {
 	if s.depth == 0 {
 		s.usage, s.kind, s.searches = s.usage[:0], s.kind[:0], 0
@@ -236,7 +239,7 @@ func (s *scanner) open() (begins bool) {
 	return begins
 }
 
-// close reports whether a usage object ends.
+// close notes the end of an object, and reports whether it was the usage object.
 func (s *scanner) close() (ends bool) {
 	if s.depth == 0 {
 		return false

@@ -61,7 +61,7 @@ func compareLiteral(text []byte, pattern string) outcome {
 	return match
 }
 
-// compareEscaped does the same while any byte may be escaped, and returns the length of a match.
+// compareEscaped compares the start of text with a pattern, where any byte of the text may be escaped. It also returns the length of a match.
 func compareEscaped(text []byte, pattern string) (size int, _ outcome) {
 	for i := range len(pattern) {
 		if size == len(text) {

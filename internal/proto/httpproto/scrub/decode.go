@@ -26,7 +26,8 @@ var decoders = map[string]func(*bufio.Reader) (io.Reader, error){
 	"x-gzip":  gunzip,
 	"deflate": inflate,
 	"br":      func(r *bufio.Reader) (io.Reader, error) { return brotli.NewReader(r), nil }, //nolint:unparam // the table's type
-	"zstd": func(r *bufio.Reader) (io.Reader, error) { // with one worker it starts no goroutine, and needs no Close
+	// With one worker the decoder starts no goroutine, and so needs no Close.
+	"zstd": func(r *bufio.Reader) (io.Reader, error) {
 		return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow), zstd.WithDecoderLowmem(true))
 	},
 }
@@ -52,16 +53,29 @@ func tokens(values []string) (all []string) {
 	return all
 }
 
-// Readable narrows an Accept-Encoding header to the codings that can be scrubbed.
-func Readable(accepted []string) string {
+// Offer returns the Accept-Encoding header for an upstream: those of the caller's codings that can be undone in little memory.
+// The caller gets every answer decompressed, so leaving a coding out takes nothing from the caller.
+func Offer(accepted []string) string {
 	kept := slices.DeleteFunc(tokens(accepted), func(offer string) bool {
 		name, _, _ := strings.Cut(offer, ";")
-		return decoders[strings.TrimSpace(name)] == nil
+		name = strings.TrimSpace(name)
+		return decoders[name] == nil || largeWindows[name] > 0
 	})
 	if len(kept) == 0 {
 		return "identity"
 	}
 	return strings.Join(kept, ", ")
+}
+
+// largeWindows has, for the codings in which the sender chooses a large window, the most memory that a decoder can need.
+var largeWindows = map[string]int64{"zstd": maxZstdWindow + 2<<20, "br": 18 << 20}
+
+// WindowBytes returns the most memory that undoing the codings of a Content-Encoding header can need, beyond a small buffer.
+func WindowBytes(contentEncoding []string) (bytes int64) {
+	for _, coding := range tokens(contentEncoding) {
+		bytes += largeWindows[coding]
+	}
+	return bytes
 }
 
 // ErrCoding means that a body is compressed in a way that cannot be read.
@@ -79,7 +93,7 @@ func Decode(body io.Reader, contentEncoding []string) (_ io.Reader, decoded bool
 	return body, len(codings) > 0, nil
 }
 
-// plainCodings change nothing. S3 hands back the last two as they were stored with an object.
+// plainCodings are the values of Content-Encoding that mean no compression. S3 returns utf-8 and aws-chunked if an object was stored with them.
 var plainCodings = []string{"identity", "none", "utf-8", "aws-chunked"}
 
 // lazy opens its decoder at the first read, so that an answer's headers need not wait for its body. An empty body stays empty.

@@ -16,7 +16,7 @@ import (
 const MinSecret = 6
 
 // Secrets returns a matcher that masks each secret, in all the forms that it knows, and keeps the text's length.
-// Lengths, ranges and binary framing so stay true. It returns nil if there is nothing to look for.
+// Keeping the length leaves Content-Length, ranges and binary framing correct. It returns nil if there is nothing to look for.
 func Secrets(secrets []string) *Matcher {
 	var all []string
 	for _, s := range secrets {
@@ -53,7 +53,7 @@ func forms(secret string) []string {
 	return all
 }
 
-// asciiOnly escapes all other characters, as some JSON encoders do.
+// asciiOnly escapes every character outside ASCII, as some JSON encoders do.
 func asciiOnly(text string) string {
 	var b strings.Builder
 	for _, unit := range utf16.Encode([]rune(text)) {

@@ -24,13 +24,13 @@ type Matcher struct {
 	stride     int
 	longest    int
 	grams      bitSet
-	// pairs holds each two bytes that follow one another in a pattern.
+	// pairs has every two bytes that follow one another in some pattern.
 	pairs bitSet
 	// first and alphabet say which bytes can begin a pattern, and which can be part of a match.
 	first, alphabet [256]bool
 }
 
-// bitSet may wrongly say yes, but never no.
+// bitSet is a set of hashed values. It may claim to have a value that was never added, but it never misses one that was.
 type bitSet [256]uint64
 
 func slot(v uint32) uint32          { return v * 0x9E3779B1 >> 18 }
@@ -52,7 +52,8 @@ func newMatcher(patterns []string, keepLength bool) *Matcher {
 	for _, p := range patterns {
 		m.first[p[0]], m.longest = true, max(m.longest, len(p))
 		for i := range len(p) {
-			if m.alphabet[p[i]] = true; i > 0 {
+			m.alphabet[p[i]] = true
+			if i > 0 {
 				m.pairs.add(pair(p[i-1], p[i]))
 			}
 		}

@@ -180,7 +180,7 @@ func TestCompressedEventsAreDecodedAsTheyArrive(t *testing.T) {
 			t.Errorf("%s: a stream that was cut short ended without an error", name)
 		}
 	}
-	if _, _, err := Decode(nil, []string{"compress"}); err == nil || Readable([]string{"GZIP;q=0.5, compress, *", "br"}) != "gzip;q=0.5, br" {
+	if _, _, err := Decode(nil, []string{"compress"}); err == nil || Offer([]string{"GZIP;q=0.5, compress, *", "br, deflate"}) != "gzip;q=0.5, deflate" {
 		t.Error("a coding that cannot be read was let through")
 	}
 }

@@ -14,15 +14,15 @@ const Mark = "[REDACTED]"
 
 type span struct{ start, end int }
 
-// reader scrubs a stream. It holds back only bytes that could begin a match, and its output does not depend on how the input is cut.
+// reader scrubs a stream. It delays only the bytes that could begin a match, and its output does not depend on how the input is cut into reads.
 type reader struct {
 	*Matcher
 	source io.Reader
 	err    error
-	// held has been read and not yet passed on. Its first masked bytes belong to a match that was already found.
-	held   []byte
-	masked int
-	// run is how many masked bytes in a row came last.
+	// delayed has the bytes that were read and not yet passed on. masked is how many of them, from the start, belong to a match that was already found.
+	delayed []byte
+	masked  int
+	// run is the number of masked bytes with which the output so far ends. It says where in Mark the next masked byte is.
 	run   int
 	spans []span
 	// ready is output that has not been read yet; it is a part of buffer.
@@ -44,14 +44,15 @@ func (m *Matcher) String(text string) string {
 	}
 	r := reader{Matcher: m}
 	data := []byte(text)
-	if r.scan(data); len(r.spans) == 0 {
+	r.scan(data)
+	if len(r.spans) == 0 {
 		return text
 	}
 	r.rewrite(data, len(data))
 	return string(r.ready)
 }
 
-// Header scrubs each value, and drops a field whose name holds a pattern in any case.
+// Header scrubs each value, and drops a field whose name contains a pattern in any letter case.
 func (m *Matcher) Header(h http.Header) {
 	if m == nil {
 		return
@@ -67,7 +68,8 @@ func (m *Matcher) Header(h http.Header) {
 			all = append(append(all, value...), '\n')
 		}
 	}
-	if m.find(all, func(int, int) { dirty = true }); !dirty {
+	m.find(all, func(int, int) { dirty = true })
+	if !dirty {
 		return
 	}
 	for _, values := range h {
@@ -82,11 +84,12 @@ func (r *reader) Read(p []byte) (int, error) {
 		text, inPlace := r.fill(p)
 		r.scan(text)
 		end := len(text)
-		if !errors.Is(r.err, io.EOF) { // what is held when a stream breaks is never passed on
+		// Unless the stream has ended in good order, what could begin a match is delayed. If the stream broke, it is never passed on.
+		if !errors.Is(r.err, io.EOF) {
 			end = r.undecided(text)
 		}
 		if inPlace && len(r.spans) == 0 && end > 0 {
-			r.held, r.run = append(r.held[:0], text[end:]...), 0
+			r.delayed, r.run = append(r.delayed[:0], text[end:]...), 0
 			return end, r.err
 		}
 		r.rewrite(text, end)
@@ -98,15 +101,15 @@ func (r *reader) Read(p []byte) (int, error) {
 	return n, r.err
 }
 
-// fill reads more, and returns it after what was held: in p itself if there is room, which saves clean text a copy.
+// fill reads more, and returns it behind the delayed bytes. It uses p itself if there is room, so that text without a match is not copied.
 func (r *reader) fill(p []byte) (text []byte, inPlace bool) {
 	var n int
-	if len(r.held) > len(p)/2 {
+	if len(r.delayed) > len(p)/2 {
 		n, r.err = r.source.Read(p)
-		r.held = append(r.held, p[:n]...)
-		return r.held, false
+		r.delayed = append(r.delayed, p[:n]...)
+		return r.delayed, false
 	}
-	kept := copy(p, r.held)
+	kept := copy(p, r.delayed)
 	n, r.err = r.source.Read(p[kept:])
 	return p[:kept+n], true
 }
@@ -119,7 +122,7 @@ func (r *reader) scan(text []byte) {
 	r.find(text, func(start, end int) { r.spans = append(r.spans, span{start, end}) })
 }
 
-// rewrite makes text[:end] ready, with its matches masked, and holds the rest.
+// rewrite makes text[:end] ready to be read, with its matches masked, and delays the rest.
 func (r *reader) rewrite(text []byte, end int) {
 	slices.SortFunc(r.spans, func(a, b span) int { return cmp.Compare(a.start, b.start) })
 	out, at := r.buffer[:0], 0
@@ -146,5 +149,5 @@ func (r *reader) rewrite(text []byte, end int) {
 		r.masked = max(r.masked, s.end-end)
 	}
 	clean(end)
-	r.ready, r.buffer, r.held = out, out, append(r.held[:0], text[end:]...)
+	r.ready, r.buffer, r.delayed = out, out, append(r.delayed[:0], text[end:]...)
 }

@@ -1,4 +1,4 @@
-package httpproto
+package gate
 
 import (
 	"context"
@@ -18,7 +18,7 @@ type Me struct {
 	Capabilities []Permitted  `json:"capabilities"`
 	Limits       grant.Limits `json:"limits"`
 	grant.Totals
-	// These two are null if there is no such cap.
+	// Remaining and RemainingRequests are null if the grant has no such cap.
 	Remaining         *money.Amount `json:"remainingUsd"`
 	RemainingRequests *int64        `json:"remainingRequests"`
 }
@@ -31,33 +31,36 @@ type Permitted struct {
 	Description string `json:"description,omitempty"`
 	catalog.Allow
 	Deny catalog.Deny `json:"deny,omitzero"`
-	// Ask is set if the owner is asked about each call, and Until if it was allowed for a time.
+	// Ask is set if each call awaits the owner's approval. Until is set if the capability was allowed only for a time.
 	Ask   bool      `json:"ask,omitempty"`
 	Until time.Time `json:"until,omitzero"`
 }
 
 // Me describes a caller's own grant.
-func (b *Broker) Me(ctx context.Context, pass grant.Pass) (Me, error) {
-	g, err := b.Grants.Peek(ctx, pass.Grant.ID)
+func (g *Gate) Me(ctx context.Context, pass grant.Pass) (Me, error) {
+	view, err := g.Grants.Peek(ctx, pass.Grant.ID)
 	if err != nil {
 		return Me{}, err
 	}
-	me := Me{GrantID: g.ID, Kind: g.Kind, ExpiresAt: g.ExpiresAt, Capabilities: []Permitted{}, Limits: g.Limits, Totals: g.Totals}
-	if g.Kind == grant.KindRun {
-		me.ExpiresAt = g.NotAfter
+	me := Me{GrantID: view.ID, Kind: view.Kind, ExpiresAt: view.ExpiresAt, Capabilities: []Permitted{}, Limits: view.Limits, Totals: view.Totals}
+	if view.Kind == grant.KindRun {
+		me.ExpiresAt = view.NotAfter
 	}
-	if limit, ok := g.Limits.Cap(); ok {
-		me.Remaining = new(max(limit-g.Spent-g.Held, 0))
+	if limit, ok := view.Limits.Cap(); ok {
+		me.Remaining = new(max(limit-view.Spent-view.Held, 0))
 	}
-	if limit := g.Limits.MaxRequests; limit != nil {
-		me.RemainingRequests = new(max(*limit-g.UsageCount, 0))
+	if limit := view.Limits.MaxRequests; limit != nil {
+		me.RemainingRequests = new(max(*limit-view.UsageCount, 0))
 	}
-	for _, p := range g.Permits {
-		c, err := b.Catalog.For(g.Owner).Get(ctx, p.Capability)
-		if fault.Is(err, fault.CapabilityNotFound) || !p.Live() || p.Ask && !g.Holds(p.Capability, p.Credential) {
+	for _, p := range view.Permits {
+		c, err := g.Catalog.For(view.Owner).Get(ctx, p.Capability)
+		if fault.Is(err, fault.CapabilityNotFound) || !p.Live() || p.Ask && !view.NeedsApproval(p.Capability, p.Credential) {
 			continue
 		} else if err != nil {
 			return Me{}, err
+		}
+		if p.Epoch < c.Epoch() {
+			continue
 		}
 		me.Capabilities = append(me.Capabilities, Permitted{c.ID, p.Provider, p.Credential, c.Description, c.Allow, c.Deny, p.Ask, p.Until})
 	}

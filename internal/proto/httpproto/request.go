@@ -1,0 +1,136 @@
+package httpproto
+
+import (
+	"bytes"
+	"cmp"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/gate"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
+)
+
+// This file answers the gate's questions about a call. The ones about models and cost are answered in models.go and bill.go.
+
+const (
+	// MaxTargetBytes bounds a call's path and query together.
+	MaxTargetBytes = 64 << 10
+	// shownBytes is how much of a body, and of each header, is shown to the person who is asked to approve a call.
+	shownBytes = 2 << 10
+)
+
+// Parse implements gate.Request.
+func (f *flight) Parse() (err error) {
+	if err := f.readSmallBody(); err != nil {
+		return err
+	}
+	if len(f.call.Target) > MaxTargetBytes {
+		return fault.New(fault.TooLarge, "the path and query are longer than %d KiB", MaxTargetBytes>>10).Try("send the data in the body")
+	}
+	path, query, _ := strings.Cut(f.call.Target, "?")
+	if f.path, err = catalog.ParsePath(path); err != nil {
+		return err
+	}
+	if strings.ContainsFunc(query, unicode.IsControl) || strings.Contains(query, "#") {
+		return fault.Policy("the query has a control character or a #").Try("percent-encode it")
+	}
+	f.query = catalog.Escape(query, " ")
+	return nil
+}
+
+// Fit implements gate.Request. The longer a capability's prefix, the closer the fit.
+func (f *flight) Fit(c *catalog.Capability, credential *vault.Credential) int {
+	if !slices.Contains(c.Allow.Methods, f.call.Method) {
+		return 0
+	}
+	if native := f.call.native; native != nil && native.awsService != "" && credential != nil {
+		if cmp.Or(c.Variant(), &credential.Auth).Service != native.awsService {
+			return 0
+		}
+	}
+	return c.Covers(f.path)
+}
+
+// Resembles implements gate.Request.
+func (f *flight) Resembles(c *catalog.Capability, fit int) bool {
+	return c.CoversRespelled(f.call.Method, f.path, fit)
+}
+
+// Advise implements gate.Request.
+func (f *flight) Advise(provider string, granted []*catalog.Capability) string {
+	withVersion, _ := catalog.ParsePath("/v1" + f.path.Raw) // A path that does not parse matches no capability.
+	switch method := f.call.Method; {
+	case catalog.Best(granted, method, withVersion) != nil:
+		return "the path after the credential is the API's whole path, so begin it with /v1; an SDK's base URL may have to end in it"
+	case !slices.Contains(catalog.Methods, method):
+		return "use one of " + strings.Join(catalog.Methods, ", ")
+	}
+	return "no capability of " + provider + " does; the operator can add one and grant it: keyvalet capability create " + provider + "/NAME --provider " + provider +
+		" --methods " + f.call.Method + " --paths " + shellQuote(fault.Clip(f.path.Raw, 200))
+}
+
+// shellQuote keeps a caller's text as text in a command that the operator may paste.
+func shellQuote(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
+
+// Prepare implements gate.Content.
+func (f *flight) Prepare(t *gate.Ticket) error {
+	f.ticket = t
+	for _, step := range [...]func() error{
+		f.loadInjector, f.chooseHost, f.checkHeaders, f.checkQuery, f.checkPath, f.checkAddress,
+		f.openUpload, f.limitBody, f.readForSigning, f.findTariff,
+	} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (f *flight) chooseHost() error { return f.ticket.ChooseHost(f.injector.needs.Region) }
+
+func (f *flight) checkPath() error {
+	prefix := f.injector.needs.PathPrefix
+	if prefix != "" && strings.HasPrefix(strings.ToLower(f.path.Raw), strings.ToLower(prefix)) {
+		return fault.Policy("the path begins with %s, where the broker puts the key", prefix).Try("leave that part out, or put the proxy token in the key's place")
+	}
+	return nil
+}
+
+func (f *flight) checkAddress() (err error) {
+	f.scheme, err = f.broker.Egress.Check(f.context(), f.ticket.Host, f.ticket.Credential.Owner == identity.OperatorID)
+	return err
+}
+
+// Show implements gate.Content.
+func (f *flight) Show(t *gate.Ticket) (*grant.HeldCall, error) {
+	if err := f.readWhole("to be shown to its owner"); err != nil {
+		return nil, err
+	}
+	h := f.call.Header
+	shown := &grant.HeldCall{
+		Method: f.call.Method, Host: t.Host, Path: grant.Redact(strings.TrimSuffix(f.path.Raw+"?"+f.query, "?")),
+		Bytes: int64(len(f.whole)), Socket: f.call.WebSocket != nil,
+	}
+	for _, name := range slices.Sorted(maps.Keys(h)) {
+		shown.Headers = append(shown.Headers, grant.Redact(fault.Clip(name+": "+strings.Join(h[name], ", "), shownBytes)))
+	}
+	body, _, err := f.decompress(bytes.NewReader(f.whole), h["Content-Encoding"])
+	if err != nil {
+		body = bytes.NewReader(f.whole)
+	}
+	showBody(shown, body)
+	return shown, nil
+}
+
+func showBody(shown *grant.HeldCall, body io.Reader) {
+	start, err := io.ReadAll(io.LimitReader(body, shownBytes+1))
+	shown.Cut = len(start) > shownBytes || err != nil
+	shown.Body = grant.Redact(strings.ToValidUTF8(string(start[:min(len(start), shownBytes)]), "\uFFFD"))
+}
