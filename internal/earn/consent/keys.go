@@ -44,7 +44,8 @@ func (s *Service) fit(k *signingKey) bool {
 	return k.Until.IsZero() && time.Since(k.CreatedAt) < KeyLifetime && k.LongestTTL >= s.TokenTTL
 }
 
-// signer returns the current key. The schedule needs no timer: a key that is too old is replaced before it would sign or be published.
+// signer returns the current key. Rotation needs no timer, because a key that is too old is replaced before it would sign or be
+// published.
 func (s *Service) signer(ctx context.Context) (*signingKey, error) {
 	for {
 		all, err := s.keys(ctx)

@@ -77,7 +77,7 @@ type outcome struct {
 
 // New returns a renewer.
 func New(db *store.DB, keys *seal.Keys, log *audit.Log) *Renewer {
-	return &Renewer{db: db, log: log, claims: newClaims(db, keys, log.Shared())}
+	return &Renewer{db: db, log: log, claims: newClaims(db, keys, db.Engine() == "postgres")}
 }
 
 // Do returns the value with a usable token. It renews the token unless another caller or node has done so meanwhile.
