@@ -9,8 +9,8 @@ import (
 
 // A change that stops something must take effect even when SQLite's disk refuses to commit it. Such a change is kept in
 // memory as "unstored": its statements run again at the start of every later transaction until one commits, and
-// until then sealed tables show its rows in place of the stored ones. PostgreSQL needs none of this: a node cannot
-// speak for the others, and while the server takes no writes, no node sends a call.
+// until then sealed tables show its rows in place of the stored ones. This is not done on PostgreSQL, where a node
+// could not tell the other nodes of a change that only it remembers.
 
 // maxUnstored bounds the statements that are kept in memory.
 const maxUnstored = 50_000

@@ -40,7 +40,7 @@ func TestTheOperatorsInvitationShutsOutAnAdminWhoTookTheAccount(t *testing.T) {
 		session := must(s.BeginSession(ctx, user.ID))
 		minted := must(grants.Mint(ctx, must(s.Authenticate(ctx, Session, session)), grant.Request{Capabilities: []string{"openai"}}))
 		must(0, s.Sweep(ctx))
-		grantmust(0, s.Sweep(ctx))
+		must(0, grants.Sweep(ctx))
 		must(0, log.Flush())
 		must(grants.Authenticate(ctx, minted.Token))
 
