@@ -183,3 +183,16 @@ func TestOnlyAFailedProofIsAnsweredWithADPoPChallenge(t *testing.T) {
 	}
 	contains(t, b.appChat("wrong").wantStatus(401).Header.Get("WWW-Authenticate"), "Bearer")
 }
+
+func TestARecordDoesNotLendANewCredentialOfTheSameName(t *testing.T) {
+	l := staffed(start(t))
+	record := l.lentCredential()
+	request, claimed := l.leased(record)
+	token := l.issued(request, claimed, "token")
+	l.ada.want(200, "DELETE /aivault/credentials/lent", nil)
+	l.ada.want(201, "POST /aivault/credentials", object{"id": "lent", "provider": "openai", "secret": anotherUsersKey})
+
+	equal(t, "the old lease's call was refused", l.callLent(token).StatusCode >= 400, true)
+	l.up.sawNothing(t)
+	l.cat.moves(l.bob.borrow(record, "PENDING"), "approve", "UNFULFILLABLE")
+}

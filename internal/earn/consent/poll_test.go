@@ -19,6 +19,8 @@ func TestPollingReadsWhileAnotherTransactionHasTheWriteLock(t *testing.T) {
 					t.Errorf("the poll says %s, want %s", got, status)
 				}
 			}
+			_, err := s.Issue(t.Context(), requests[grant.Pending], Proof{})
+			wantText(t, err, "Grant is 'pending', must be 'approved'")
 			return nil
 		}))
 	})

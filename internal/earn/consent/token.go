@@ -34,7 +34,19 @@ type Issued struct {
 	Binding                 grant.Binding
 }
 
-// Issue signs a token for the app that holds a grant's whole id. It is bound to what the proof shows, which must be the grant's own keys if it has any.
+// requireApproved refuses, in the words that apps expect, a grant for which no token can be issued.
+func requireApproved(g *grant.Grant) error {
+	switch {
+	case g.Status == grant.Expired && !g.App.ApprovedAt.IsZero():
+		return fault.Invalid("Grant has expired").Try("ask again")
+	case g.Status != grant.Approved:
+		return fault.Invalid("Grant is '%s', must be 'approved'", g.Status).Try("poll GET /grants/{id} until it is, or ask again")
+	}
+	return nil
+}
+
+// Issue signs a token for the app that has a grant's whole id.
+// The token is bound to the keys that the proof shows. If the grant itself is bound, those must be the grant's keys.
 func (s *Service) Issue(ctx context.Context, wholeID string, proof Proof) (t Issued, err error) {
 	id, err := s.checkID(wholeID)
 	if err != nil {
@@ -44,27 +56,30 @@ func (s *Service) Issue(ctx context.Context, wholeID string, proof Proof) (t Iss
 	if err != nil {
 		return t, err
 	}
-	// A bound grant's allowance is for the holder of its key alone.
+	// The proof is checked before the rate, so that someone with only a stolen id cannot use up a bound grant's rate.
 	shown, proofID, err := readProof(proof, "", v.App.Binding)
-	if err == nil {
-		err = s.allow(rate.Limit{Key: "grant " + v.ID, PerMinute: tokensPerGrant})
-	}
-	if err == nil {
-		t.Binding, err = shown, s.useOnce(proofID)
-	}
 	if err != nil {
 		return t, err
 	}
+	if err := s.allow(rate.Limit{Key: "grant " + v.ID, PerMinute: tokensPerGrant}); err != nil {
+		return t, err
+	}
+	// Anyone can have a pending request, so the status is checked before anything is written, and again in the transaction.
+	if err := requireApproved(&v.Grant); err != nil {
+		return t, err
+	}
+	if err := s.useOnce(proofID); err != nil {
+		return t, err
+	}
+	t.Binding = shown
 	key, err := s.signer(ctx)
 	if err != nil {
 		return t, err
 	}
 	t.GrantID, t.TokenID = v.ID, uuid.NewString()
 	err = s.Grants.Edit(ctx, identity.Actor{ID: v.Owner}, "token.issue", v.ID, func(tx *audit.Tx, e *audit.Entry, g *grant.Grant) error {
-		if g.Status == grant.Expired && !g.App.ApprovedAt.IsZero() {
-			return fault.Invalid("Grant has expired").Try("ask again")
-		} else if g.Status != grant.Approved {
-			return fault.Invalid("Grant is '%s', must be 'approved'", g.Status).Try("poll GET /grants/{id} until it is, or ask again")
+		if err := requireApproved(g); err != nil {
+			return err
 		}
 		t.IssuedAt = tx.Now.Truncate(time.Millisecond)
 		if t.ExpiresAt = t.IssuedAt.Add(s.TokenTTL); t.ExpiresAt.After(g.ExpiresAt) {

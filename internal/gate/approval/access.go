@@ -79,13 +79,13 @@ func (d *Desk) submitAccessRequest(ctx context.Context, request *grant.Grant) er
 		}
 		caller.Waiting[request.ID] = request.ExpiresAt
 		entry.Detail = map[string]any{"accessRequest": request.ID, "permits": request.Permits, "heldCall": request.Ask.Call != nil}
-		return d.Submit(tx, request, AccessNotice(request))
+		return d.Submit(tx, request, accessNotice(request))
 	})
 }
 
-// AccessNotice only links to the request, whose page shows what the owner must see before they answer.
+// accessNotice only links to the request, whose page shows what the owner must see before they answer.
 // The program's reason and the call's path and body stay out of it, because a notice leaves the broker.
-func AccessNotice(request *grant.Grant) Notice {
+func accessNotice(request *grant.Grant) Notice {
 	var capabilities []string
 	for _, permit := range request.Permits {
 		capabilities = append(capabilities, permit.Capability)
