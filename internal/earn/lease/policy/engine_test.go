@@ -15,7 +15,7 @@ var (
 type edit = func(*Inputs)
 
 func held(kind string, by Person) Authority {
-	return Authority{kind, Principal{"USER", by.ID}, []string{by.ID}}
+	return Authority{Kind: kind, Principal: Principal{"USER", by.ID}, Holders: []string{by.ID}}
 }
 
 // asking is Ann's request for a record that Bob approves.
