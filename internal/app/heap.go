@@ -8,7 +8,8 @@ import (
 )
 
 const (
-	// heapSlack is garbage that is allowed on top of the usual amount. With a heap of a few megabytes, the collector would otherwise run every few hundred calls.
+	// heapSlack is how much more garbage the collector allows. With a heap of a few megabytes it would otherwise run every few hundred
+	// calls.
 	heapSlack = 12 << 20
 	// maxGCPercent is needed because the runtime also scales its smallest heap, of 4 MiB, by the percentage.
 	maxGCPercent = 400

@@ -107,7 +107,8 @@ func (a *app) teamsClicks() *teamsapi.API {
 	return &teamsapi.API{Client: a.teamsClient(), Buttons: notify.NewButtons(a.keys), Person: a.people.ByDirectoryID, Decide: decide}
 }
 
-// directoryID is empty for the operator, and for a person who is disabled or never logged in with Entra ID.
+// directoryID returns a person's object id in Entra ID. It is empty for the operator, and for a person who is disabled or has never
+// logged in with Entra ID.
 func (a *app) directoryID(ctx context.Context, userID string) (string, error) {
 	person, err := a.people.Get(ctx, identity.Actor{ID: identity.OperatorID}, userID)
 	if fault.Is(err, fault.NotFound) || person.Disabled {

@@ -23,15 +23,15 @@ import (
 const (
 	maxHeaderBytes = 128 << 10
 	headerTimeout  = 10 * time.Second
-	// idleTimeout is longer than the time for which clients keep a connection, so they close it first.
+	// idleTimeout is longer than clients keep an idle connection, so that the client is the one who closes it.
 	idleTimeout = 2 * time.Minute
 )
 
 func (a *app) listen(ctx context.Context) (net.Listener, error) {
 	l, err := new(net.ListenConfig).Listen(ctx, "tcp", a.Listen)
 	if err != nil && a.OnDemand > 0 && !a.flags.Changed("listen") {
-		// Nobody chose the port, and commands learn the address from the broker itself. The folder's own
-		// comes first, so that programs find it again after a restart.
+		// Nobody chose the port, and commands learn the address from the broker itself, so any free port will do.
+		// A port derived from the data folder is tried first, so that programs find the broker again after a restart.
 		for _, port := range []uint32{20000 + crc32.ChecksumIEEE([]byte(a.DataDir))%10000, 0} {
 			if l, err = new(net.ListenConfig).Listen(ctx, "tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {
 				break

@@ -86,7 +86,8 @@ func limitOf[N int | int64](c *config, setting string, value N) N {
 
 func (c *config) hexSecret(name string) []byte {
 	text, err := Secret(name)
-	if c.check(name, err); text == "" {
+	c.check(name, err)
+	if text == "" {
 		return nil
 	}
 	key, err := hex.DecodeString(text)
@@ -131,7 +132,8 @@ func (a *app) openSignIn(ctx context.Context) (*signin.Service, error) {
 	config := *a.signIn
 	config.DB, config.Keys, config.Broker, config.LinkURL, config.Vendors = a.db, a.keys, a.broker, a.linkURL().String(), map[string]device.Vendor{}
 	for provider, client := range a.vendors {
-		if client.HTTP = a.broker.Egress.HTTP(false); client.ID != "" {
+		client.HTTP = a.broker.Egress.HTTP(false)
+		if client.ID != "" {
 			config.Vendors[provider] = device.New(provider, *client)
 		}
 	}

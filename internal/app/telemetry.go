@@ -48,7 +48,7 @@ func (a *app) openTelemetry(ctx context.Context) (stop func(), err error) {
 		}()
 		slog.Info("metrics are served", "url", "http://"+l.Addr().String()+"/metrics")
 	}
-	// The variables may be meant for another program, so they never stop a start.
+	// OpenTelemetry's variables may be meant for another program, so a mistake in them never stops start-up.
 	if t.Tracer, err = telemetry.TracerFromEnvironment(a.broker.Egress.HTTP(true), Version()); err != nil {
 		slog.Warn("tracing is off", "cause", err)
 	} else if t.Tracer != nil {

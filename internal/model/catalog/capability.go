@@ -40,12 +40,12 @@ type Allow struct {
 	EncodedSlashes bool     `json:"encodedSlashes,omitempty"`
 }
 
-// Deny cuts holes in what is allowed.
+// Deny lists the paths that are refused although Allow covers them.
 type Deny struct {
 	PathPrefixes []string `json:"pathPrefixes,omitempty"`
 }
 
-// Methods lists the HTTP methods that a capability may allow. TRACE would echo the key.
+// Methods lists the HTTP methods that a capability may allow. TRACE is left out because its answer would echo the key.
 var Methods = []string{"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
 
 // Free is the meter of calls that are not billed.
@@ -64,7 +64,8 @@ func validID(id string) bool {
 	return ValidName(group) && ValidName(name)
 }
 
-// CheckName refuses a name that could not stand in a URL or a command as it is. It does not quote the name, which may be a misplaced key.
+// CheckName refuses a name that would need escaping in a URL or quoting in a command. The error does not quote the name, which may be
+// a key that was put in the wrong place.
 func CheckName(what, name string) error {
 	if ValidName(name) {
 		return nil
@@ -76,7 +77,7 @@ func CheckName(what, name string) error {
 // Host returns the capability's one host.
 func (c *Capability) Host() string { return c.Allow.Hosts[0] }
 
-// MayGoTo reports whether the capability's host is this one, for some credential.
+// MayGoTo reports whether the capability's calls can go to this host with some credential.
 func (c *Capability) MayGoTo(host string) bool {
 	before, after, regional := strings.Cut(c.Host(), RegionMark)
 	if !regional {
@@ -87,7 +88,7 @@ func (c *Capability) MayGoTo(host string) bool {
 	return ok && begins && region != "" && !strings.Contains(region, ".")
 }
 
-// Title names the capability apart from any other person's with the same id.
+// Title returns a name that tells the capability apart from another person's with the same id.
 func (c *Capability) Title() string {
 	if c.person == "" {
 		return c.ID
@@ -130,7 +131,8 @@ func (c *Capability) Covers(path Path) int {
 	return longest
 }
 
-// CoversRespelled reports whether a prefix of at least so many bytes would cover the path in another spelling only.
+// CoversRespelled reports whether the capability would cover the path if it were spelled differently. Only prefixes of at least the
+// given length count.
 func (c *Capability) CoversRespelled(method string, path Path, atLeast int) bool {
 	return slices.Contains(c.Allow.Methods, method) && slices.ContainsFunc(c.Allow.PathPrefixes, func(prefix string) bool {
 		return len(prefix) >= atLeast && path.Touches(prefix) && !path.Within(prefix, c.Allow.EncodedSlashes)
@@ -152,7 +154,8 @@ func Best(capabilities []*Capability, method string, path Path) *Capability {
 	return best
 }
 
-// normalize checks a capability and gives each part its one spelling. An empty list is an error, never "allow all".
+// normalize checks a capability and brings each part into its standard spelling. An empty list is an error, and never means "allow
+// all".
 func (c *Capability) normalize() (err error) {
 	if !validID(c.ID) {
 		return fault.Invalid("a capability's id has the form PROVIDER/NAME").Try("for example my-api/users; use letters, digits, dots, dashes and underscores")

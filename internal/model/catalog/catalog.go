@@ -142,7 +142,8 @@ func (c *Catalog) Named(ctx context.Context, name string) ([]*Capability, error)
 			if found, err = c.stored(ctx, c.db, `WHERE id IN ($1, $2)`, name, c.key(name)); err != nil {
 				return nil, err
 			}
-			if len(found) > 1 { // the operator took the id later; the person's keeps its meaning
+			// The operator has added a capability with an id that the person already used. The person's keeps its meaning.
+			if len(found) > 1 {
 				found = slices.DeleteFunc(found, func(one *Capability) bool { return one.person == "" })
 			}
 		}

@@ -37,7 +37,7 @@ func (c *Catalog) Update(ctx context.Context, actor identity.Actor, name string,
 	c = c.For(actor.ID)
 	var updated Capability
 	return &updated, c.change(ctx, actor, "capability.update", func(tx *audit.Tx, e *audit.Entry) error {
-		old, err := c.Get(ctx, name) // changes take turns, so the cache is current
+		old, err := c.Get(ctx, name) // no other change can run now, so the cache is current
 		if err != nil {
 			return err
 		}
@@ -84,7 +84,7 @@ func errBuiltIn(id string) error {
 func (c *Catalog) Delete(ctx context.Context, actor identity.Actor, id string) error {
 	c = c.For(actor.ID)
 	return c.change(ctx, actor, "capability.delete", func(tx *audit.Tx, e *audit.Entry) error {
-		// One whose row is damaged cannot be read, and can still be removed.
+		// A capability whose row is damaged cannot be read, but it can still be removed.
 		if old, err := c.Get(ctx, id); err == nil && old.builtIn {
 			return errBuiltIn(id)
 		} else if err == nil && old.person != c.person {

@@ -2,7 +2,6 @@ package grant
 
 import (
 	"context"
-	"errors"
 	"log/slog"
 	"time"
 
@@ -11,7 +10,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 )
 
-// runLease is how long a run's grant outlives a broker that died and so could not see the run end.
+// runLease is how long a run's grant lasts without being renewed. It ends the grant if the broker dies, and so cannot see the run end.
 const runLease = time.Minute
 
 func (g *Grant) extend(now time.Time) {
@@ -22,7 +21,7 @@ func (g *Grant) extend(now time.Time) {
 }
 
 // Attach keeps a run's grant alive until ctx ends, and then revokes it. If stopping closes first, the grant
-// is left for the run to attach to the next broker. ready is called once the grant is held.
+// is left for the run to attach to the next broker. ready is called once the run is attached.
 func (s *Service) Attach(ctx context.Context, actor identity.Actor, id string, stopping <-chan struct{}, ready func()) error {
 	g, err := s.owned(ctx, s.db, actor, id)
 	if err != nil {
@@ -45,7 +44,7 @@ func (s *Service) Attach(ctx context.Context, actor identity.Actor, id string, s
 		case <-ctx.Done():
 			return s.endRun(context.WithoutCancel(ctx), actor, id)
 		case <-renewal.C:
-			s.renew(id)
+			s.renew(ctx, id)
 			renewal.Reset(runLease / 3)
 		}
 	}
@@ -58,17 +57,16 @@ func (s *Service) endRun(ctx context.Context, actor identity.Actor, id string) e
 	return s.Revoke(ctx, actor, id, "")
 }
 
-func (s *Service) renew(id string) {
-	var unreadable error // it must not fail the calls that share the transaction
-	err := s.log.Commit(func(tx *audit.Tx) error {
-		var g *Grant
-		if g, unreadable = s.load(tx.Context(), tx, id); unreadable != nil || g.Status != Approved {
-			return nil
+func (s *Service) renew(ctx context.Context, id string) {
+	err := s.log.Separately(ctx, func(tx *audit.Tx) error {
+		g, err := s.load(tx.Context(), tx, id)
+		if err != nil || g.Status != Approved {
+			return err
 		}
 		g.extend(tx.Now)
 		return s.Save(tx, g)
 	})
-	if err = errors.Join(err, unreadable); err != nil {
+	if err != nil {
 		slog.Error("renew a run's grant", "grantId", id, "cause", err)
 	}
 }

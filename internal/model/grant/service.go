@@ -76,7 +76,7 @@ func (s *Service) cached(ctx context.Context, id string) (*Grant, error) {
 	return s.grants.Cached(ctx, id)
 }
 
-// owned loads one of the actor's grants. Anyone else's does not exist for them.
+// owned loads one of the actor's grants. A grant of anyone else is reported as not found.
 func (s *Service) owned(ctx context.Context, q store.Querier, actor identity.Actor, id string) (*Grant, error) {
 	g, err := s.load(ctx, q, id)
 	if err == nil && g.Owner != actor.ID {
@@ -97,7 +97,7 @@ func (s *Service) status(g *Grant, now time.Time) string {
 	if g.Status != Approved && g.Status != Pending || now.Before(g.ExpiresAt) {
 		return g.Status
 	}
-	// After a laptop's sleep, a run's first call can come before its renewal.
+	// A run that is attached stays live: after a laptop's sleep, its first call can come before its grant is renewed.
 	if _, ok := s.attached.Load(g.ID); ok && (g.NotAfter.IsZero() || now.Before(g.NotAfter)) {
 		return Approved
 	}

@@ -14,7 +14,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/audit"
 )
 
-// A token is TokenPrefix and, in hex, random bytes and their tag.
+// A token is TokenPrefix followed by random bytes and their tag, both in hex.
 const (
 	TokenPrefix = "avp_"
 	randomSize  = 20
@@ -36,7 +36,7 @@ type token struct {
 	Revoked bool `json:"revoked,omitempty"`
 	// ExpiresAt is set if the token may end before its grant.
 	ExpiresAt time.Time `json:"expiresAt,omitzero"`
-	// Tunnels lets it open plain ones, whatever its grant's kind.
+	// Tunnels lets the token open plain tunnels, whatever its grant's kind.
 	Tunnels bool `json:"tunnels,omitempty"`
 	// id and grantID are columns of the row.
 	id, grantID string
@@ -52,7 +52,7 @@ var tokenLayout = seal.Layout[token]{
 type Pass struct {
 	Grant   *Grant
 	TokenID string
-	// Tunnels is set if it may open plain ones.
+	// Tunnels is set if the token may open plain tunnels.
 	Tunnels bool
 }
 

@@ -122,7 +122,7 @@ func (s *Service) disableLeaver(ctx context.Context, userID string) error {
 // storeGroups notes the groups that a had at a time, unless newer ones are stored, and brings a up to date. Only a change is audited.
 func (s *Service) storeGroups(ctx context.Context, a *account, groups []string, at time.Time) error {
 	groups = slices.Compact(slices.Sorted(slices.Values(groups)))
-	return s.log.Commit(func(tx *audit.Tx) error {
+	return s.log.Separately(ctx, func(tx *audit.Tx) error {
 		stored, err := s.load(context.WithoutCancel(ctx), tx, a.ID)
 		if err != nil {
 			return err

@@ -30,17 +30,17 @@ type Credential struct {
 	CreatedAt time.Time    `json:"createdAt"`
 	UpdatedAt time.Time    `json:"updatedAt"`
 
-	// Behind a pointer, fmt prints only an address.
+	// stored is a pointer so that fmt prints only an address, and never the secret.
 	stored *stored
 }
 
-// stored is what is sealed.
+// stored is the part of a credential that is sealed.
 type stored struct {
 	Secret string        `json:"secret"`
 	Auth   *catalog.Auth `json:"auth,omitempty"`
 	Hosts  []string      `json:"hosts,omitempty"`
 	Scope
-	// Alternative is the type of the provider's other strategy, if the secret is for that one.
+	// Alternative is set if the secret is for one of the provider's alternative strategies, and names that strategy's type.
 	Alternative string       `json:"alternative,omitempty"`
 	Token       Token        `json:"token,omitzero"`
 	Limits      money.Budget `json:"limits,omitzero"`
@@ -107,7 +107,7 @@ func newCredential(owner, id, provider string, s *stored) *Credential {
 	return c
 }
 
-// Lend returns a credential that is not stored. Nil hosts are the built-in provider's.
+// Lend returns a credential that exists only in memory. If hosts is nil, it has the built-in provider's hosts.
 func Lend(owner, provider, secret string, hosts []string) *Credential {
 	return newCredential(owner, provider, provider, &stored{Secret: secret, Hosts: hosts})
 }

@@ -1,7 +1,6 @@
 package vault
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"strings"
@@ -107,8 +106,11 @@ func (v *Vault) List(ctx context.Context, actor identity.Actor) ([]*Credential, 
 
 // Create stores a credential for the actor.
 func (v *Vault) Create(ctx context.Context, actor identity.Actor, in Input) (*Credential, error) {
+	if err := actor.RequireOwner(); err != nil {
+		return nil, err
+	}
 	c, err := Draft(in)
-	if err = cmp.Or(actor.RequireOwner(), err); err != nil {
+	if err != nil {
 		return nil, err
 	}
 	in.Provider = c.Provider
@@ -196,7 +198,8 @@ func (v *Vault) fit(c *Credential, secret string) (alternative string, err error
 		if other == nil {
 			return auth.Type, nil
 		}
-		if f := fault.From(err); strings.HasPrefix(secret, "{") {
+		if strings.HasPrefix(secret, "{") {
+			f := fault.From(err)
 			err = f.Try("%s. For %s: %v; %s", f.Hint, auth.Type, other, fault.From(other).Hint)
 		}
 	}
