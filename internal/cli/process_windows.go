@@ -19,8 +19,9 @@ func supervise(child *exec.Cmd, start func() (*os.Process, error)) (exit func() 
 	if _, err := start(); err != nil {
 		return nil, err
 	}
-	if err := child.Wait(); child.ProcessState == nil {
-		return nil, err
+	waitErr := child.Wait()
+	if child.ProcessState == nil {
+		return nil, waitErr
 	}
 	return func() error { return exitStatus(child.ProcessState.ExitCode()) }, nil
 }

@@ -44,7 +44,8 @@ func (c *Client) dialThroughProxy(ctx context.Context, address string) (net.Conn
 		conn = tls.Client(conn, &tls.Config{ServerName: p.Hostname(), RootCAs: c.config.Roots, MinVersion: tls.VersionTLS12})
 	}
 	r := &http.Request{Method: http.MethodConnect, URL: &url.URL{Opaque: address}, Host: address, Header: http.Header{}}
-	if password, _ := p.User.Password(); p.User != nil {
+	if p.User != nil {
+		password, _ := p.User.Password()
 		r.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(p.User.Username()+":"+password)))
 	}
 	_ = conn.SetDeadline(time.Now().Add(c.config.ConnectTimeout))

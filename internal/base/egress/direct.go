@@ -15,7 +15,7 @@ import (
 )
 
 // A small request to an HTTP/1.1 upstream is written and read on its caller's goroutine, with net/http's own writer and parser.
-// http.Transport would hand it to two more goroutines and back, which is a fifth of a call's cost.
+// http.Transport would hand it to two more goroutines and back, which costs about a sixth of a call's CPU time (docs/performance.md).
 
 // maxDirectBody fits a socket's buffer, so an upstream that answers early cannot block the write.
 const maxDirectBody = 32 << 10

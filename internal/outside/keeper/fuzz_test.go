@@ -34,7 +34,8 @@ func FuzzCommanderOutput(f *testing.F) {
 			t.Fatal(err)
 		}
 		var sound bool
-		switch text := strings.TrimSpace(stdout); command % 3 {
+		text := strings.TrimSpace(stdout)
+		switch command % 3 {
 		case 0:
 			var share Share
 			share, err = c.CreateShare(t.Context(), uid, "name", time.Minute)

@@ -87,7 +87,8 @@ func (v Vault) commander(args []string) (status int) {
 		case step == "create" && !regexp.MustCompile(`^[1-9]\d*(mi|h|d|mo|y)?$`).MatchString(*period):
 			status = say(1, "An unexpected error occurred:")
 		case step == "create":
-			if link := s.create(operands[0], *name, *period); fault != "dies" {
+			link := s.create(operands[0], *name, *period)
+			if fault != "dies" {
 				fmt.Println(link)
 			}
 		case step == "list":
