@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/keyvalet/keyvalet/internal/base/ca"
 	"github.com/keyvalet/keyvalet/internal/base/egress"
 	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
@@ -45,6 +46,7 @@ type app struct {
 	log       *audit.Log
 	broker    *httpproto.Broker
 	approvals *approval.Desk
+	authority *ca.Authority
 	logins    *oauthlogin.Logins
 	people    *people.Service
 	consent   *consent.Service

@@ -37,8 +37,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	authority, err := ca.New(a.keys.Derive("interception CA"))
-	if err != nil {
+	if a.authority, err = ca.New(a.db, a.keys); err != nil {
 		return nil, err
 	}
 	if a.relay, err = a.openSignIn(ctx); err != nil {
@@ -55,7 +54,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	a.consent = consent.New(consent.Config{DB: a.db, Rates: b.Rates, Keys: a.keys, Log: a.log, Grants: b.Grants, Vault: b.Vault, Approvals: a.approvals, Issuer: a.publicURL.String(), TokenTTL: a.tokenTTL})
 	managing := &operator.API{
 		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay,
-		Access: a.access, Approvals: a.approvals, System: a, CA: authority.PEM(), SecretFiles: a.secretFiles,
+		Access: a.access, Approvals: a.approvals, System: a, CA: a.authority, SecretFiles: a.secretFiles,
 		Logins: a.logins,
 		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
@@ -64,7 +63,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 		PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods(),
 	}
 	login.Start = pages.StartSession
-	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
+	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: a.authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
 	if a.relay != nil {
 		a.people.OnDisable = append(a.people.OnDisable, a.relay.RevokeAppsOf)
 	}

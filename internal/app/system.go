@@ -58,7 +58,12 @@ func (a *app) RotateKey(ctx context.Context, actor identity.Actor, newKey string
 	}
 	// Other nodes cannot unwrap the keyring again until they restart, so a new data key is added only if this node is alone.
 	return a.keys.Rotate(next, len(nodes) == 1, func(rewrap func(*store.Tx) error) error {
-		return a.log.Change(ctx, actor, "key.rotate", func(tx *audit.Tx, _ *audit.Entry) error { return rewrap(tx.Tx) })
+		return a.log.Change(ctx, actor, "key.rotate", func(tx *audit.Tx, _ *audit.Entry) error {
+			if err := rewrap(tx.Tx); err != nil {
+				return err
+			}
+			return a.authority.Rotate(tx.Tx)
+		})
 	})
 }
 

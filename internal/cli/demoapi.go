@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -25,18 +24,24 @@ const (
 
 // serveSampleAPI starts the demo's upstream on loopback, and writes the root of its certificates to the file roots.
 func serveSampleAPI(ctx context.Context, roots string) (*http.Server, error) {
-	authority, err := ca.New([]byte((rand.Text() + rand.Text())[:32]))
+	authority, err := ca.Temporary()
 	if err != nil {
 		return nil, err
 	}
-	if err := os.WriteFile(roots, []byte(authority.PEM()), 0o600); err != nil {
+	bundle, err := authority.Roots(ctx, ca.Period, nil)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.WriteFile(roots, []byte(bundle), 0o600); err != nil {
 		return nil, err
 	}
 	l, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
 	if err != nil {
 		return nil, err
 	}
-	certificate := func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return authority.For(hello.ServerName) }
+	certificate := func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+		return authority.For(hello.Context(), hello.ServerName, time.Now())
+	}
 	server := &http.Server{
 		Addr: l.Addr().String(), Handler: http.HandlerFunc(sampleChat), ReadHeaderTimeout: time.Minute,
 		TLSConfig: &tls.Config{GetCertificate: certificate, MinVersion: tls.VersionTLS12},

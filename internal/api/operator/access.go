@@ -110,7 +110,11 @@ func (a *API) issue(r *request, in lease.IssueInput) (Issued, error) {
 	}
 	out := Issued{IssuanceID: issued.IssuanceID, ShareURL: issued.ShareURL}
 	if issued.Minted != nil {
-		out.Minted = new(a.minted(r, issued.Minted, in.Run))
+		minted, err := a.minted(r, issued.Minted, in.Run)
+		if err != nil {
+			return Issued{}, err
+		}
+		out.Minted = &minted
 	}
 	return out, nil
 }

@@ -34,7 +34,7 @@ type Minted struct {
 	// Env lists the variables that a run sets for its child, and Unset lists those that it removes first.
 	Env   map[string]string `json:"env,omitempty"`
 	Unset []string          `json:"unset,omitempty"`
-	// CA is the root, in PEM, that its child must trust beside its own.
+	// CA has the roots, in PEM, that the run's child must trust beside its own.
 	CA string `json:"ca,omitempty"`
 	// Hide lists the broker's own secret files, which a run on the same machine hides from its child.
 	Hide []string `json:"hide,omitempty"`
@@ -45,18 +45,23 @@ func (a *API) mint(r *request, in grant.Request) (Minted, error) {
 	if err != nil {
 		return Minted{}, err
 	}
-	return a.minted(r, m, in.Run), nil
+	return a.minted(r, m, in.Run)
 }
 
-func (a *API) minted(r *request, m *grant.Minted, run bool) Minted {
+func (a *API) minted(r *request, m *grant.Minted, run bool) (Minted, error) {
 	out := Minted{Token: m.Token, ExpiresAtMs: m.Grant.ExpiresAt.UnixMilli(), GrantID: m.Grant.ID, TokenID: m.TokenID, BaseURL: a.BaseURL}
-	if run {
-		out.Env, out.Unset, out.CA = a.environment(m), catalog.KeyVariables(), a.CA
-		if wire.PeerOf(r.Context()).Local {
-			out.Hide = a.SecretFiles
-		}
+	if !run {
+		return out, nil
 	}
-	return out
+	roots, err := a.rootsFor(r.Context(), m.Grant)
+	if err != nil {
+		return Minted{}, err
+	}
+	out.Env, out.Unset, out.CA = a.environment(m), catalog.KeyVariables(), roots
+	if wire.PeerOf(r.Context()).Local {
+		out.Hide = a.SecretFiles
+	}
+	return out, nil
 }
 
 func (a *API) listGrants(r *request) ([]grant.View, error) {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
+	"github.com/keyvalet/keyvalet/internal/base/ca"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
@@ -48,8 +49,8 @@ type API struct {
 	Token, FolderToken string
 	// BaseURL is the broker's address for programs, and LinkURL is its address in links for people.
 	BaseURL, LinkURL string
-	// CA is the root, in PEM, of the certificates inside tunnels.
-	CA string
+	// CA signs the certificates inside tunnels.
+	CA *ca.Authority
 	// SecretFiles are the files from which the broker read its own secrets at start-up.
 	SecretFiles []string
 	// Stopping closes when the broker begins to stop.

@@ -63,8 +63,8 @@ func (d Doors) mountCallers(t route.Table) {
 		Out: route.OK(AccessRequest{}), Handler: d.about(http.StatusOK, d.asked),
 	})
 	t.Add(route.Route{
-		Pattern: "GET /ca.pem", Summary: "Get the root of the certificates inside tunnels",
-		Out: route.OK(route.AnyBody), Handler: d.rootCertificate,
+		Pattern: "GET /ca.pem?hosts", Summary: "Get the roots of the certificates inside tunnels, limited to a comma-separated list of hosts if one is given",
+		Out: route.OK(route.AnyBody), Handler: d.rootCertificates,
 	})
 }
 

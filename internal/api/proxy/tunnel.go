@@ -19,11 +19,6 @@ import (
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
-func (d Doors) rootCertificate(w http.ResponseWriter, _ *http.Request) {
-	w.Header().Set("Content-Type", "application/x-pem-file")
-	_, _ = io.WriteString(w, d.CA.PEM())
-}
-
 // Connect is the door for HTTPS_PROXY.
 func (d Doors) Connect(w http.ResponseWriter, r *http.Request) {
 	ctx, action := r.Context(), httpproto.ConnectAction(wire.RequestID(w), r.Host)
@@ -69,7 +64,7 @@ func (d Doors) openTunnel(w http.ResponseWriter, r *http.Request, principal gate
 	if err != nil {
 		return d.Broker.Refuse(ctx, principal, action, err)
 	}
-	return d.intercept(w, &Tunnel{ticket: ticket, host: host, pathPrefix: route.PathPrefix, token: token})
+	return d.intercept(ctx, w, principal, &Tunnel{ticket: ticket, host: host, pathPrefix: route.PathPrefix, token: token})
 }
 
 // establish takes over the connection and tells the caller that the tunnel is open. It returns nil if the caller has left.
@@ -85,8 +80,8 @@ func establish(w http.ResponseWriter) net.Conn {
 }
 
 // intercept hands a tunnel to the HTTP server, as a TLS connection with a certificate for the tunnel's host.
-func (d Doors) intercept(w http.ResponseWriter, t *Tunnel) error {
-	cert, err := d.CA.For((&url.URL{Host: t.host}).Hostname())
+func (d Doors) intercept(ctx context.Context, w http.ResponseWriter, principal gate.Principal, t *Tunnel) error {
+	cert, err := d.CA.For(ctx, (&url.URL{Host: t.host}).Hostname(), principal.Grant.CreatedAt)
 	if err != nil {
 		t.ticket.Close()
 		return err
