@@ -61,7 +61,7 @@ func TestNobodyIsAskedAboutACallThatALimitWouldRefuse(t *testing.T) {
 		b.listFiles(spent).wantError(402, "budget_exceeded")
 	}
 	b.listFiles(mint("--rate", "0")).wantError(429, "rate_limited")
-	b.postChat(mint("--budget", "0")).wantError(402, "budget_exceeded")
+	b.do("POST", "/v/openai/v1/chat/completions", mint("--budget", "0"), `{"model":"gpt-4o-mini","messages":[]}`).wantError(402, "budget_exceeded")
 	b.postChat(mint("--model", "another")).wantError(403, "policy_violation")
 	equal(t, "questions", len(b.audit("access.ask")), 0)
 	lacks(t, b.operate("GET", "/api/notifications", nil).wantStatus(200).body, "call.held")

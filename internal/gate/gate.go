@@ -57,11 +57,14 @@ type Gate struct {
 // New returns a gate.
 func New(config Config) *Gate {
 	return &Gate{
-		Config:      config,
-		ledger:      ledger.New(config.Grants.Book),
-		windows:     config.Rates.Windows("calls"),
-		pool:        share.NewPool(share.LimitsFor(descriptors.Divide().Upstreams)),
-		refusals:    refusals{lines: share.Lines{Burst: refusalBurst, Interval: refusalInterval}},
+		Config:  config,
+		ledger:  ledger.New(config.Grants.Book),
+		windows: config.Rates.Windows("calls"),
+		pool:    share.NewPool(share.LimitsFor(descriptors.Divide().Upstreams)),
+		refusals: refusals{
+			lines:      share.Lines{Burst: refusalBurst, Interval: refusalInterval},
+			endedLines: share.Lines{Burst: endedBurst, Interval: endedInterval},
+		},
 		tunnelLines: share.Lines{Burst: plainTunnelBurst, Interval: plainTunnelInterval},
 	}
 }

@@ -18,11 +18,15 @@ import (
 const (
 	refusalBurst    = 600
 	refusalInterval = time.Second
+
+	// A token that has ended cannot be revoked to stop its flood, so it gets far fewer lines.
+	endedBurst    = 8
+	endedInterval = time.Minute
 )
 
 // refusals decides which refusals get a line, and counts the others until RecordCounts writes them.
 type refusals struct {
-	lines share.Lines
+	lines, endedLines share.Lines
 
 	mu      sync.Mutex
 	counted map[string]*refusalCount
@@ -36,7 +40,11 @@ type refusalCount struct {
 
 // mayWrite reports whether a refusal gets a line of its own. If it does not, it has been counted.
 func (r *refusals) mayWrite(g *grant.Grant, refusal error) bool {
-	if r.lines.Take(g.ID) {
+	lines := &r.lines
+	if fault.Is(refusal, fault.TokenInvalid) {
+		lines = &r.endedLines
+	}
+	if lines.Take(g.ID) {
 		return true
 	}
 	r.mu.Lock()
@@ -79,6 +87,7 @@ func (g *Gate) CountBadToken() { g.badTokens.Add(1) }
 // RecordCounts writes one line for all the bad tokens since it last ran, and one for each grant's refusals that got no line of their own.
 func (g *Gate) RecordCounts() {
 	g.refusals.lines.Sweep()
+	g.refusals.endedLines.Sweep()
 	g.tunnelLines.Sweep()
 	if n := g.badTokens.Swap(0); n > 0 {
 		g.Log.Later(func(tx *audit.Tx) error {

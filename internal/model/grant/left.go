@@ -48,15 +48,15 @@ func (s *Service) ChargeLeftReservations(ctx context.Context, goneFor time.Durat
 		if time.Since(s.absent[node]) < goneFor {
 			continue
 		}
-		if err := s.chargeInFull(reservations); err != nil {
+		if err := s.chargeInFull(ctx, reservations); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (s *Service) chargeInFull(left []Reservation) error {
-	return s.log.Commit(func(tx *audit.Tx) error {
+func (s *Service) chargeInFull(ctx context.Context, left []Reservation) error {
+	return s.log.Separately(ctx, func(tx *audit.Tx) error {
 		for _, r := range left {
 			open, err := store.One[int](tx.Context(), tx, `SELECT 1 FROM holds WHERE id = $1`, r.id)
 			if err != nil {

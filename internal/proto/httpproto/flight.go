@@ -26,8 +26,10 @@ type flight struct {
 	body   io.Reader
 	length int64
 	// whole is the body, if it was read into memory.
-	whole  []byte
-	upload *Upload
+	whole []byte
+	// inspected is set once whole is ready to be parsed.
+	inspected bool
+	upload    *Upload
 
 	scheme   string
 	injector *injector

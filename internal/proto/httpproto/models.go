@@ -50,6 +50,9 @@ func (f *flight) meterCall(t tariff) meter.Call {
 
 // readForInspection reads the body into memory. It undoes any compression, so that the upstream gets the bytes that were inspected.
 func (f *flight) readForInspection() error {
+	if f.inspected {
+		return nil
+	}
 	h := f.call.Header
 	if len(h["Content-Type"]) > 1 {
 		return fault.Policy("the call has two Content-Type headers, and servers differ on which counts").Try("send one")
@@ -69,5 +72,10 @@ func (f *flight) readForInspection() error {
 		f.body, f.length, f.whole = plain, -1, nil
 		h.Del("Content-Encoding")
 	}
-	return f.readWhole("for its model and cost to be checked")
+	if err := f.readWhole("for its model and cost to be checked"); err != nil {
+		return err
+	}
+	// Parsing the body makes a copy of it.
+	f.inspected = true
+	return f.ticket.Share.TakeMemory(f.length)
 }

@@ -1,6 +1,7 @@
-package grant
+package ledger
 
 import (
+	"context"
 	"path/filepath"
 	"testing"
 	"testing/synctest"
@@ -9,13 +10,21 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/base/store"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
+
+func (b *broker) works(m *grant.Minted) bool {
+	_, err := b.Authenticate(context.Background(), m.Token)
+	return err == nil
+}
+
+func chat() grant.Request { return grant.Request{Capabilities: []string{"openai/chat"}} }
 
 func TestAClockThatJumpsRefillsNoBudgetAndUndoesNoRevocation(t *testing.T) {
 	const jump = 90 * 24 * time.Hour
 	path := filepath.Join(t.TempDir(), "test.db")
 	// Each bubble's clock starts at the same moment, so a new one is a jump back.
-	fromTheStart := func(fn func(*testing.T, *Service)) {
+	fromTheStart := func(fn func(*testing.T, *broker)) {
 		synctest.Test(t, func(t *testing.T) {
 			db := must(store.Open(t.Context(), path, ""))
 			t.Cleanup(func() { _ = db.Close() })
@@ -30,9 +39,9 @@ func TestAClockThatJumpsRefillsNoBudgetAndUndoesNoRevocation(t *testing.T) {
 		})
 	}
 	var claim Claim
-	var revoked *Minted
-	fromTheStart(func(t *testing.T, service *Service) {
-		s := newSpender(t, service, Limits{Budget: budget(100, money.Day)}, money.Budget{})
+	var revoked *grant.Minted
+	fromTheStart(func(t *testing.T, service *broker) {
+		s := newSpender(t, service, grant.Limits{Budget: budget(100, money.Day)}, money.Budget{})
 		short := must(s.Mint(t.Context(), operator, chat()))
 		spanning := s.reserve(70, "")
 		time.Sleep(jump)
@@ -44,7 +53,7 @@ func TestAClockThatJumpsRefillsNoBudgetAndUndoesNoRevocation(t *testing.T) {
 		claim, revoked = s.claim, must(s.Mint(t.Context(), operator, chat()))
 		s.ok(s.Revoke(t.Context(), operator, revoked.Grant.ID, ""))
 	})
-	fromTheStart(func(t *testing.T, service *Service) {
+	fromTheStart(func(t *testing.T, service *broker) {
 		s := &spender{service, t, claim}
 		if s.works(revoked) || !s.works(must(s.Mint(t.Context(), operator, chat()))) {
 			t.Error("before the time of its revocation a token works, or a new one does not")
