@@ -35,25 +35,10 @@ linters:
       require-explanation: true
       require-specific: true
     # The folders under internal/ are layers, and imports point down this list only:
-    #   cli, run, app, api, earn, proto, gate, model, outside, base
+    #   cli, app, api, earn, proto, gate, model, outside, base
     # Each layer's rule denies every package under internal/ but those of the layer itself and of the layers below it.
     depguard:
       rules:
-        run:
-          files: ["**/internal/run/**", "!$test"]
-          list-mode: lax
-          deny:
-            - { pkg: github.com/keyvalet/keyvalet/internal/, desc: run may import only the layers below it }
-          allow:
-            - github.com/keyvalet/keyvalet/internal/run
-            - github.com/keyvalet/keyvalet/internal/app
-            - github.com/keyvalet/keyvalet/internal/api
-            - github.com/keyvalet/keyvalet/internal/earn
-            - github.com/keyvalet/keyvalet/internal/proto
-            - github.com/keyvalet/keyvalet/internal/gate
-            - github.com/keyvalet/keyvalet/internal/model
-            - github.com/keyvalet/keyvalet/internal/outside
-            - github.com/keyvalet/keyvalet/internal/base
         app:
           files: ["**/internal/app/**", "!$test"]
           list-mode: lax

@@ -47,26 +47,36 @@ func (r *row) round(ctx context.Context, duration time.Duration) error {
 	return nil
 }
 
-// benchCalls measures small calls. The rows take turns, so that a noisy moment on the machine does not fall on one row alone.
-func benchCalls(ctx context.Context, rig *rig, o options) error {
+// rows returns the baselines and the rows that the options choose, each with its token.
+func (r *rig) rows(ctx context.Context, o options) ([]*row, error) {
 	var rows []*row
 	for _, t := range targets {
-		if t.via != viaKeyvalet || o.wants(t.name) && (!t.postgres || o.databaseURL != "") {
-			e, err := rig.endpointAt(ctx, rig.brokerOf(t), t.via, t.grant)
-			if err == nil && t.signIn != "" {
-				e.token, err = rig.broker.signIn(ctx, t.signIn)
-			}
-			if err == nil && t.consent != "" {
-				e.token, err = rig.broker.consent(ctx, t.consent)
-			}
-			if err == nil && t.tunnel {
-				e, err = rig.broker.tunnel(ctx, e, http1Host)
-			}
-			if err != nil {
-				return err
-			}
-			rows = append(rows, &row{target: t, endpoint: e})
+		if t.via == viaKeyvalet && (!o.wants(t.name) || t.postgres && o.databaseURL == "") {
+			continue
 		}
+		e, err := r.endpointAt(ctx, r.brokerOf(t), t.via, t.grant)
+		if err == nil && t.signIn != "" {
+			e.token, err = r.broker.signIn(ctx, t.signIn)
+		}
+		if err == nil && t.consent != "" {
+			e.token, err = r.broker.consent(ctx, t.consent)
+		}
+		if err == nil && t.tunnel {
+			e, err = r.broker.tunnel(ctx, e, http1Host)
+		}
+		if err != nil {
+			return nil, err
+		}
+		rows = append(rows, &row{target: t, endpoint: e})
+	}
+	return rows, nil
+}
+
+// benchCalls measures small calls. The rows take turns, so that a noisy moment on the machine does not fall on one row alone.
+func benchCalls(ctx context.Context, rig *rig, o options) error {
+	rows, err := rig.rows(ctx, o)
+	if err != nil {
+		return err
 	}
 	if !slices.ContainsFunc(rows, func(r *row) bool { return r.via == viaKeyvalet }) {
 		return nil

@@ -16,14 +16,15 @@ import (
 )
 
 type options struct {
-	binary, dir, databaseURL string
-	rounds                   int
-	duration                 time.Duration
-	mebibytes                int64
-	only                     []string
-	streams                  int
-	scale                    bool
-	full                     sizes
+	binary, dir, databaseURL    string
+	against, againstDatabaseURL string
+	rounds                      int
+	duration                    time.Duration
+	mebibytes                   int64
+	only                        []string
+	streams                     int
+	scale                       bool
+	full                        sizes
 }
 
 func (o options) wants(name string) bool { return o.only == nil || slices.Contains(o.only, name) }
@@ -43,6 +44,8 @@ func parseOptions() (o options) {
 	flag.StringVar(&o.binary, "binary", "", "the keyvalet to measure (default: build this tree)")
 	flag.StringVar(&o.dir, "dir", cache, "where to make the scratch folder; it should be on disk")
 	flag.StringVar(&o.databaseURL, "database-url", "", "an empty PostgreSQL database, for the rows that end in -pg")
+	flag.StringVar(&o.against, "against", "", "only compare each row with the same row of this other keyvalet `binary`")
+	flag.StringVar(&o.againstDatabaseURL, "against-database-url", "", "a second empty PostgreSQL database, for the other binary")
 	flag.IntVar(&o.rounds, "rounds", 3, "interleaved rounds")
 	flag.DurationVar(&o.duration, "duration", 4*time.Second, "length of one measurement")
 	flag.Int64Var(&o.mebibytes, "size", 1024, "MiB in each transfer; 0 skips them")
@@ -63,6 +66,10 @@ func parseOptions() (o options) {
 	flag.Parse()
 	if o.rounds < 1 || o.duration <= 0 || o.mebibytes < 0 || o.streams < 0 || o.full.auditRows < 0 || min(o.full.credentials, o.full.grants) < 10 || flag.NArg() > 0 {
 		fmt.Fprintln(os.Stderr, "bench: -rounds and -duration must be positive, -credentials and -grants at least 10, no number negative, and there are no arguments")
+		os.Exit(2)
+	}
+	if o.against != "" && (o.databaseURL == "") != (o.againstDatabaseURL == "") {
+		fmt.Fprintln(os.Stderr, "bench: with -against, give both -database-url and -against-database-url, or neither")
 		os.Exit(2)
 	}
 	if o.scale && o.streams > 0 {
@@ -99,6 +106,8 @@ func run(ctx context.Context, o options) error {
 	}
 	fmt.Printf("%s\n%s with its access log off; keyvalet with default settings, audit on\n", hardware(), r.nginxVersion)
 	switch {
+	case o.against != "":
+		return benchAgainst(ctx, r, o)
 	case o.streams > 0:
 		return benchStreams(ctx, r, o)
 	case o.scale:

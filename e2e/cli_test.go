@@ -52,7 +52,8 @@ func scriptCommands(up *upstream) map[string]func(*testscript.TestScript, bool, 
 			if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 				status, err = exit.ExitCode(), nil
 			}
-			if ts.Check(err); strconv.Itoa(status) != args[0] {
+			ts.Check(err)
+			if strconv.Itoa(status) != args[0] {
 				ts.Fatalf("exit status %d, want %s", status, args[0])
 			}
 		}),
@@ -117,7 +118,8 @@ func TestEveryCommandsHelpHasAnExample(t *testing.T) {
 			}
 		}
 	}
-	if visit(); visited < 30 {
+	visit()
+	if visited < 30 {
 		t.Errorf("the help lists only %d commands", visited)
 	}
 }

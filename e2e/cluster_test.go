@@ -63,7 +63,8 @@ func (c *cluster) startTogether() *cluster {
 	for _, node := range c.nodes {
 		all.Go(func() { node.start() })
 	}
-	if all.Wait(); c.t.Failed() {
+	all.Wait()
+	if c.t.Failed() {
 		c.t.FailNow()
 	}
 	return c

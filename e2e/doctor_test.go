@@ -73,7 +73,8 @@ func TestAnUnresolvedKeyVaultReferenceStopsStartUp(t *testing.T) {
 	} {
 		b := newBroker(t, up)
 		set(b)
-		if contains(t, b.diagnose(1, "settings=fail"), source+" still reads"); !t.Failed() {
+		contains(t, b.diagnose(1, "settings=fail"), source+" still reads")
+		if !t.Failed() {
 			o := b.try("", append([]string{"serve"}, b.flags...)...)
 			equal(t, "exit status", o.status, 1)
 			contains(t, o.stderr, source+" still reads @Microsoft.KeyVault")

@@ -144,7 +144,8 @@ func (v *victim) killAtWork(round int, after time.Duration) {
 	for i, chore := range chores {
 		running.Go(func() {
 			for n, ok := 0, true; ok; n++ {
-				if ok = chore(fmt.Sprintf("n%d-%d-%d", round, i, n)); n == 0 && i == round%len(chores) {
+				ok = chore(fmt.Sprintf("n%d-%d-%d", round, i, n))
+				if n == 0 && i == round%len(chores) {
 					close(underWay)
 				}
 			}

@@ -1,6 +1,8 @@
 package e2e
 
 import (
+	"crypto/tls"
+	"io"
 	"strings"
 	"testing"
 )
@@ -98,4 +100,19 @@ func TestChatGPTsFixedModelListPassesTheGate(t *testing.T) {
 	d.cli("pause", "read-only")
 	d.relayModels(jwt).wantStatus(503)
 	equal(t, "the second line", d.audit("call")[1].Get("decision").Str, "refused")
+}
+
+func TestNoRequestKeepsARevokedTokensTunnelOpen(t *testing.T) {
+	b := startWithOpenAI(t)
+	for _, request := range []string{"GET / HTTP/1.1\r\nHost: other.example.com", "OPTIONS * HTTP/1.1\r\nHost: api.openai.com"} {
+		token, id := b.mint(object{"capabilities": []string{"openai"}})
+		conn, _ := b.connect(token, "api.openai.com:443")
+		inside := tls.Client(conn, &tls.Config{RootCAs: b.ownRoots(), ServerName: "api.openai.com"})
+		equal(t, "handshake", inside.Handshake(), nil)
+		b.cli("grant", "revoke", id)
+		must(io.WriteString(inside, request+"\r\n\r\n"))
+		answer, err := io.ReadAll(inside)
+		equal(t, "the tunnel's end", err, nil)
+		contains(t, string(answer), "token_invalid")
+	}
 }

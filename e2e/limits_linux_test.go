@@ -231,7 +231,8 @@ func TestLimitOnAGrantsTunnels(t *testing.T) {
 			want = 429
 		}
 		conn, a := b.connect(token, "svc.example.com:443")
-		if a.wantStatus(want); want == 429 {
+		a.wantStatus(want)
+		if want == 429 {
 			_ = conn.Close()
 		}
 	}

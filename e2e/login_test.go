@@ -45,7 +45,8 @@ func startConsent(t *testing.T) (*broker, *consentProvider) {
 		case q.Has("response_type"):
 			back := url.Values{"state": {q.Get("state")}, "code": {"the-code"}}
 			p.with(func() {
-				if p.consent = q; p.denies || q.Get("response_type") != "code" || q.Get("client_id") != oauthClientID || q.Has("client_secret") {
+				p.consent = q
+				if p.denies || q.Get("response_type") != "code" || q.Get("client_id") != oauthClientID || q.Has("client_secret") {
 					back = url.Values{"state": {q.Get("state")}, "error": {"access_denied"}}
 				}
 			})
@@ -69,7 +70,8 @@ func (p *consentProvider) redeem(form url.Values) string {
 			return ""
 		}
 	case "urn:ietf:params:oauth:grant-type:device_code the-device":
-		if p.polls++; p.denies {
+		p.polls++
+		if p.denies {
 			return "access_denied"
 		} else if p.polls == 1 {
 			return "authorization_pending"

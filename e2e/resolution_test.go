@@ -166,7 +166,8 @@ func TestOperatorChangesToACredentialHoldAtOnce(t *testing.T) {
 		b.operate(method, path, nil).wantError(404, "credential_not_found")
 	}
 	b.store("openai", "openai", "made-again")
-	b.wantSentWith(b.postChat(token), "made-again")
+	b.postChat(token).wantError(404, "credential_not_found")
+	b.wantSentWith(b.postChat(b.token("openai")), "made-again")
 }
 
 func TestOperatorChangesToACapabilityHoldAtOnce(t *testing.T) {

@@ -135,7 +135,8 @@ func startWithEveryRoute(t *testing.T) routeSite {
 	for _, role := range []string{"REQUESTER", "APPROVER", "ADMIN", "BUILDER"} {
 		email := strings.ToLower(role) + "@example.com"
 		person := b.seat(email, role)
-		if s.callers[role] = (routeCaller{token: person.token}); role != "APPROVER" {
+		s.callers[role] = (routeCaller{token: person.token})
+		if role != "APPROVER" {
 			s.callers[role+"-cookie"] = person.loggedIn(email)
 		}
 	}

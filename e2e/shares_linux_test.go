@@ -180,3 +180,16 @@ func TestOneGrantsStreamsLeaveDescriptorsForOthers(t *testing.T) {
 	b.awaitMetric("keyvalet_open_streams 0")
 	lacks(t, b.log(), "too many open files")
 }
+
+func TestStrangersSlowBodiesLeaveRoomForOthers(t *testing.T) {
+	t.Parallel()
+	b := newBroker(t, newUpstream(t))
+	b.startAfter("ulimit -n 256")
+	token := b.service()
+	for range 200 {
+		b.sendRaw(rawHead("POST", "/proxy/chat", "made-up", 1000) + "{")
+	}
+	b.client.CloseIdleConnections()
+	b.client.Timeout = 20 * time.Second
+	b.do("GET", "/v/svc/", token, nil).wantStatus(200)
+}

@@ -70,7 +70,8 @@ func openEverything(values [][]byte) string {
 	}
 	for len(values) > 0 {
 		value := values[0]
-		if values = values[1:]; met[string(value)] {
+		values = values[1:]
+		if met[string(value)] {
 			continue
 		}
 		met[string(value)] = true

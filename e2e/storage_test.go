@@ -157,7 +157,8 @@ func callConcurrently(b *broker, token, credential string, callers, callsEach in
 					return
 				}
 				_, err = io.Copy(io.Discard, resp.Body)
-				if _ = resp.Body.Close(); err != nil || resp.StatusCode != 200 {
+				_ = resp.Body.Close()
+				if err != nil || resp.StatusCode != 200 {
 					return
 				}
 				succeeded.Add(1)

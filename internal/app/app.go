@@ -86,7 +86,8 @@ func Serve(ctx context.Context, s *Settings) error {
 		a := &app{config: c, db: db, started: time.Now().UTC()}
 		a.stopping, a.stop = context.WithCancel(ctx)
 		defer a.stop()
-		ctx := context.WithoutCancel(ctx) // storage outlives the signal, for the calls under way
+		// Storage stays open after the signal to stop, because the calls under way still have to be recorded.
+		ctx := context.WithoutCancel(ctx)
 		if err := db.Migrate(ctx); err != nil {
 			return err
 		}
@@ -114,7 +115,8 @@ func Serve(ctx context.Context, s *Settings) error {
 		a.logins = oauthlogin.NewLogins(db, a.keys, a.log, credentials, a.broker.Egress)
 		a.people = people.New(db, a.keys, a.log, a.broker.Grants)
 		a.broker.Grants.MayOwn = a.people.Enabled
-		if c.DatabaseURL == "" { // among several nodes, a job does it
+		// Among several nodes, a periodic job charges what a dead node had reserved. A lone broker does it as it starts.
+		if c.DatabaseURL == "" {
 			if err := a.broker.Grants.ChargeLeftReservations(ctx, 0); err != nil {
 				return err
 			}

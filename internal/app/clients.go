@@ -1,17 +1,21 @@
 package app
 
 import (
+	"context"
 	"crypto/tls"
 	"net"
 	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/keyvalet/keyvalet/internal/api/proxy"
+	"github.com/keyvalet/keyvalet/internal/api/wire"
 )
 
 const (
-	// newClientGrace is how long a new connection may take to send its first request before it counts as idle.
-	newClientGrace = time.Second
+	// senderGrace is how long a connection may take over its first request, or over a body that no grant answers for, before it counts as idle.
+	senderGrace = time.Second
 	// roomInterval is how often a full listener looks for a connection to close.
 	roomInterval = 5 * time.Millisecond
 )
@@ -61,7 +65,7 @@ func (l *clientListener) add(conn *clientConn) (added bool, idlest *clientConn) 
 	defer l.mu.Unlock()
 	now := time.Now()
 	if len(l.open) < l.limit {
-		conn.idleSince.Store(now.Add(newClientGrace).UnixNano())
+		conn.SetEvictable(true)
 		l.open[conn] = struct{}{}
 		return true, nil
 	}
@@ -87,6 +91,15 @@ type clientConn struct {
 	idleSince atomic.Int64
 }
 
+// SetEvictable implements wire.Evictable.
+func (c *clientConn) SetEvictable(evictable bool) {
+	if evictable {
+		c.idleSince.Store(time.Now().Add(senderGrace).UnixNano())
+	} else {
+		c.idleSince.Store(0)
+	}
+}
+
 func (c *clientConn) Close() error {
 	c.listener.mu.Lock()
 	delete(c.listener.open, c)
@@ -94,17 +107,30 @@ func (c *clientConn) Close() error {
 	return c.TCPConn.Close()
 }
 
-// noteClientState is the HTTP server's ConnState.
-func noteClientState(conn net.Conn, state http.ConnState) {
+func clientOf(conn net.Conn) (*clientConn, bool) {
 	if secure, ok := conn.(*tls.Conn); ok {
 		conn = secure.NetConn()
 	}
 	client, ok := conn.(*clientConn)
+	return client, ok
+}
+
+// connContext is the HTTP server's ConnContext. A connection is a client's own, a tunnel, or one on the data folder's socket.
+func connContext(ctx context.Context, conn net.Conn) context.Context {
+	if client, ok := clientOf(conn); ok {
+		return wire.WithEvictable(ctx, client)
+	}
+	return proxy.MarkTunnel(ctx, conn)
+}
+
+// noteClientState is the HTTP server's ConnState.
+func noteClientState(conn net.Conn, state http.ConnState) {
+	client, ok := clientOf(conn)
 	switch {
 	case !ok || state == http.StateNew:
 	case state == http.StateIdle:
 		client.idleSince.Store(time.Now().UnixNano())
 	default:
-		client.idleSince.Store(0)
+		client.SetEvictable(false)
 	}
 }

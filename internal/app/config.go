@@ -17,12 +17,12 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api"
 	"github.com/keyvalet/keyvalet/internal/base/egress"
 	"github.com/keyvalet/keyvalet/internal/base/rate"
+	"github.com/keyvalet/keyvalet/internal/base/sandbox"
 	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/textfile"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
 	"github.com/keyvalet/keyvalet/internal/earn/signin/device"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
-	"github.com/keyvalet/keyvalet/internal/run/sandbox"
 )
 
 const minOperatorToken = 32

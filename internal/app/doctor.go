@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/sandbox"
 	"github.com/keyvalet/keyvalet/internal/base/seal"
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
-	"github.com/keyvalet/keyvalet/internal/run/sandbox"
 )
 
 // Verdict is how a check ended.
@@ -103,7 +103,7 @@ func Diagnose(ctx context.Context, s *Settings) []Finding {
 
 // problemsIn returns the message of each error that errors.Join has put into err.
 func problemsIn(err error) []string {
-	joined, ok := err.(interface{ Unwrap() []error }) //nolint:errorlint // an error that wraps joined ones is one problem
+	joined, ok := err.(interface{ Unwrap() []error })
 	if !ok {
 		return []string{err.Error()}
 	}

@@ -95,7 +95,8 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 		return p
 	}
 	var socket *api.Plane
-	if a.Plane == planeData { // the commands on this machine still need the operator API
+	// A data-plane node still serves the operator API on its socket, which the commands on its machine need.
+	if a.Plane == planeData {
 		socket = new(plane(planeAll))
 	}
 	return api.New(api.Config{

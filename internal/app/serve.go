@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/api"
-	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	"github.com/keyvalet/keyvalet/internal/base/descriptors"
 )
 
@@ -85,7 +84,9 @@ func (a *app) serve(ctx context.Context) error {
 	defer os.Remove(Folder(a.DataDir).path(socketName))
 	server := &http.Server{
 		Handler: handler, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: min(headerTimeout, a.ClientTimeout), IdleTimeout: idleTimeout,
-		ConnContext: proxy.MarkTunnel, ConnState: noteClientState,
+		ConnContext: connContext, ConnState: noteClientState,
+		// Otherwise net/http would answer OPTIONS * by itself, which could keep the tunnel of a revoked token open.
+		DisableGeneralOptionsHandler: true,
 	}
 	tuneHeap(a.broker.MemoryInUse)
 	var running sync.WaitGroup

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
-	"github.com/keyvalet/keyvalet/internal/run/sandbox"
+	"github.com/keyvalet/keyvalet/internal/base/sandbox"
 )
 
 // cli is the state that all commands share.

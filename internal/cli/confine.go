@@ -16,8 +16,8 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/app"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/sandbox"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
-	"github.com/keyvalet/keyvalet/internal/run/sandbox"
 )
 
 // confinement has the flags of `run` that shape the sandbox.

@@ -56,11 +56,15 @@ type Gate struct {
 
 // New returns a gate.
 func New(config Config) *Gate {
+	checkToken := func(id string) error {
+		_, err := config.Grants.Check(context.Background(), id)
+		return err
+	}
 	return &Gate{
 		Config:  config,
 		ledger:  ledger.New(config.Grants.Book),
 		windows: config.Rates.Windows("calls"),
-		pool:    share.NewPool(share.LimitsFor(descriptors.Divide().Upstreams)),
+		pool:    share.NewPool(share.LimitsFor(descriptors.Divide().Upstreams), checkToken),
 		refusals: refusals{
 			lines:      share.Lines{Burst: refusalBurst, Interval: refusalInterval},
 			endedLines: share.Lines{Burst: endedBurst, Interval: endedInterval},

@@ -58,7 +58,7 @@ func (g *Gate) sourceOf(p Principal) Source {
 func (p Principal) taker() share.Taker {
 	// Anyone can sign in to an app as often as they like, so an app's sign-ins are also limited together. The app owns them.
 	if p.Grant.Kind == grant.KindSignIn {
-		return share.Taker{Grant: p.Grant.ID, Group: p.Grant.Owner}
+		return share.Taker{Grant: p.Grant.ID, Token: p.TokenID, Group: p.Grant.Owner}
 	}
-	return share.Taker{Grant: p.Grant.ID}
+	return share.Taker{Grant: p.Grant.ID, Token: p.TokenID}
 }

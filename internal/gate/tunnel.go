@@ -36,23 +36,32 @@ func (g *Gate) OpenTunnel(p Principal, host string) (*Tunnel, error) {
 	return tunnel, nil
 }
 
+// current returns the principal as it is now. If the token has ended, that is recorded as the refusal of the action.
+func (t *Tunnel) current(ctx context.Context, action *Action) (principal Principal, err error) {
+	action.Host = t.host
+	principal = t.principal
+	if principal.Pass, err = t.gate.Grants.Check(ctx, principal.TokenID); err != nil {
+		t.gate.RejectToken(ctx, action, err)
+	}
+	return principal, err
+}
+
 // Admit decides on a request inside the tunnel, under the grant as it is now.
 func (t *Tunnel) Admit(ctx context.Context, action *Action) (*Ticket, error) {
-	action.Host = t.host
-	principal := t.principal
-	pass, err := t.gate.Grants.Check(ctx, principal.TokenID)
+	principal, err := t.current(ctx, action)
 	if err != nil {
-		t.gate.RejectToken(ctx, action, err)
 		return nil, err
 	}
-	principal.Pass = pass
 	return t.gate.Admit(ctx, principal, action)
 }
 
-// Refuse is Gate.Refuse for a request inside the tunnel.
+// Refuse is Gate.Refuse for a request inside the tunnel. A token that has ended is the first reason, so that the tunnel is closed.
 func (t *Tunnel) Refuse(ctx context.Context, action *Action, reason error) error {
-	action.Host = t.host
-	return t.gate.Refuse(ctx, t.principal, action, reason)
+	principal, err := t.current(ctx, action)
+	if err != nil {
+		return err
+	}
+	return t.gate.Refuse(ctx, principal, action, reason)
 }
 
 // Close gives the tunnel back to the principal's share. Calling it again does nothing.

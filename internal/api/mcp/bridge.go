@@ -26,17 +26,19 @@ func (b Bridge) Run(ctx context.Context) error {
 	server := newServer(b.Version, func(callCtx context.Context, t tool, arguments []byte) (*sdk.CallToolResult, error) {
 		callCtx, cancel := context.WithCancel(callCtx)
 		defer cancel()
-		defer context.AfterFunc(ctx, cancel)() // or the SDK would wait for a held call
+		defer context.AfterFunc(ctx, cancel)() // Without this, the SDK would not stop while a call awaits approval.
 		result, err := b.forward(callCtx, t.name, arguments)
 		if _, known := errors.AsType[*fault.Error](err); err != nil && !known {
 			err = fault.New(fault.VaultUnavailable, "%v", err).Try("try again; the owner can check the broker with `keyvalet status`")
 		}
 		return result, err
 	})
-	if err := server.Run(ctx, &sdk.StdioTransport{}); ctx.Err() == nil {
-		return err
+	err := server.Run(ctx, &sdk.StdioTransport{})
+	if ctx.Err() != nil {
+		// The bridge was told to stop, which is no failure.
+		return nil
 	}
-	return nil
+	return err
 }
 
 func (b Bridge) forward(ctx context.Context, name string, arguments json.RawMessage) (*sdk.CallToolResult, error) {

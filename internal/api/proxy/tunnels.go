@@ -71,7 +71,7 @@ func (*Tunnels) Addr() net.Addr { return &net.TCPAddr{} }
 
 type tunnelKey struct{}
 
-// MarkTunnel is the server's ConnContext. It lets TunnelOf find the tunnel of a request.
+// MarkTunnel returns the context for a connection, in which TunnelOf can find it if it is a tunnel.
 func MarkTunnel(ctx context.Context, conn net.Conn) context.Context {
 	if secure, ok := conn.(*tls.Conn); ok {
 		if t, ok := secure.NetConn().(*Tunnel); ok {

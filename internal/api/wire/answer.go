@@ -53,7 +53,8 @@ func JSON(w http.ResponseWriter, status int, v any) {
 	w.WriteHeader(status)
 	out := json.NewEncoder(w)
 	out.SetEscapeHTML(false)
-	_ = out.Encode(v) // the caller has left
+	// Encoding fails only if the caller has left, and then nobody can be told.
+	_ = out.Encode(v)
 }
 
 // Error writes one of the broker's own errors.
@@ -78,7 +79,8 @@ func announce(w http.ResponseWriter, err error) *fault.Error {
 		}
 	case fault.RateLimited:
 		h.Set("Retry-After", strconv.Itoa(max(int(math.Ceil(f.RetryAfter.Seconds())), 1)))
-	case fault.BudgetExceeded, fault.CredentialAmbiguous: // SDKs would retry a 409
+	case fault.BudgetExceeded, fault.CredentialAmbiguous:
+		// Trying again cannot help, and without this header SDKs would retry a 409.
 		h.Set("X-Should-Retry", "false")
 	}
 	return f
@@ -96,9 +98,9 @@ func Bearer(r *http.Request) string {
 
 // Peer describes where a request came from.
 type Peer struct {
-	// Socket is set for the data folder's socket, and Local for that or loopback with no proxy between.
+	// Socket is set for a request on the data folder's socket. Local is set for that, and for a request over loopback that passed no proxy.
 	Socket, Local bool
-	// Address is the client's, and Scheme the one that it used.
+	// Address is the client's address, and Scheme says whether the client used http or https.
 	Address, Scheme string
 }
 

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -20,6 +21,16 @@ import (
 // MaxDepth bounds the nesting of JSON that the broker reads for itself.
 const MaxDepth = 32
 
+// Evictable is a client's connection that the broker's port may close to make room for another.
+type Evictable interface{ SetEvictable(bool) }
+
+type evictableKey struct{}
+
+// WithEvictable notes a request's connection in its context.
+func WithEvictable(ctx context.Context, conn Evictable) context.Context {
+	return context.WithValue(ctx, evictableKey{}, conn)
+}
+
 // ReadBody reads a request's body, up to limit bytes. The hint is for one that is larger.
 func ReadBody(r *http.Request, limit int64, hint string) ([]byte, error) {
 	tooLarge := func() error {
@@ -27,6 +38,11 @@ func ReadBody(r *http.Request, limit int64, hint string) ([]byte, error) {
 	}
 	if r.ContentLength > limit {
 		return nil, tooLarge()
+	}
+	// No grant's share counts this request, and its sender may be anyone. So a slow body must not keep others from connecting.
+	if conn, ok := r.Context().Value(evictableKey{}).(Evictable); ok && r.ProtoMajor == 1 {
+		conn.SetEvictable(true)
+		defer conn.SetEvictable(false)
 	}
 	// The buffer grows with the bytes that arrive, so a client cannot use up memory merely by claiming a great length.
 	body := bytes.NewBuffer(make([]byte, 0, min(max(r.ContentLength, 0), 64<<10)+bytes.MinRead))

@@ -6,16 +6,20 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/keyvalet/keyvalet/internal/base/descriptors"
 )
 
 // Limits on kept connections.
 const (
-	maxIdle        = 2048
 	maxIdlePerHost = 512
 	// idleTimeout is under the minute after which many load balancers hang up.
 	idleTimeout   = 55 * time.Second
 	maxHTTP2Hosts = 4096
 )
+
+// maxIdle bounds the kept connections of this pool, and separately those of http.Transport. The two share their part of the descriptors.
+var maxIdle = min(2048, descriptors.Divide().IdleUpstreams/2)
 
 // pool keeps direct connections, each host's oldest first.
 type pool struct {

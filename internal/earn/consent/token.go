@@ -138,14 +138,14 @@ func (s *Service) verify(ctx context.Context, text string) (*claims, error) {
 
 // reasons has the words in which apps expect each of the grant service's refusals.
 var reasons = map[grant.Reason]string{
-	grant.TokenUnknown:           "Token not found",
-	grant.TokenRevoked:           "Token has been revoked",
-	grant.TokenExpired:           errBadJWT.Error(),
-	grant.GrantUnknown:           "Associated grant not found",
-	grant.GrantIs(grant.Revoked): "Token has been revoked",
-	grant.GrantIs(grant.Pending): "Grant status is 'pending'",
-	grant.GrantIs(grant.Denied):  "Grant status is 'denied'",
-	grant.GrantIs(grant.Expired): "Associated grant has expired",
+	grant.TokenUnknown:            "Token not found",
+	grant.TokenRevoked:            "Token has been revoked",
+	grant.TokenExpired:            errBadJWT.Error(),
+	grant.GrantUnknown:            "Associated grant not found",
+	grant.StatusIs(grant.Revoked): "Token has been revoked",
+	grant.StatusIs(grant.Pending): "Grant status is 'pending'",
+	grant.StatusIs(grant.Denied):  "Grant status is 'denied'",
+	grant.StatusIs(grant.Expired): "Associated grant has expired",
 }
 
 // check returns the claims and the pass of a token that is genuine and still live.

@@ -106,11 +106,7 @@ func (s *Service) open(ctx context.Context, c Caller, forCalls bool) (*Session, 
 	case err != nil:
 		return nil, err
 	case r == nil:
-		// The grant outlives the record. Its refusal names the grant, under which the attempt can then be recorded.
-		if _, err := s.grants.Check(ctx, claimed.Record); err != nil {
-			return nil, err
-		}
-		return nil, unauthorized("the sign-in was revoked, or never was")
+		return nil, s.refuseGone(ctx, claimed.Record)
 	case r.App != claimed.App || r.Provider != claimed.Provider:
 		return nil, unauthorized("the JWT's app or provider is not the record's")
 	}
@@ -122,6 +118,17 @@ func (s *Service) open(ctx context.Context, c Caller, forCalls bool) (*Session, 
 	}
 	session.Pass, err = s.grants.Check(ctx, r.ID)
 	return session, err
+}
+
+// refuseGone refuses a sign-in whose record is gone. Its grant outlives the record, and the attempt can be recorded under that grant.
+func (s *Service) refuseGone(ctx context.Context, id string) error {
+	refusal := unauthorized("the sign-in was revoked, or never was")
+	_, err := s.grants.Check(ctx, id)
+	if ended, ok := errors.AsType[*grant.Ended](err); ok {
+		ended.Shown = refusal
+		return ended
+	}
+	return refusal
 }
 
 // SignOut ends a sign-in, and tells its vendor.

@@ -151,7 +151,7 @@ func fit(c Claim, balances []balance) (money.Amount, *fault.Error) {
 		return 0, fault.New(fault.BudgetExceeded, "%s", state(tightest)).
 			Try("%s%s", advice, cmp.Or(c.RaiseAdvice, "its owner can raise the budget: "+tightest.raise+" --budget USD"))
 	case worst > free:
-		refusal := fault.New(fault.RateLimited, "%s, while calls under way have reserved %s", state(busiest), busiest.Held).Try("try again once they have finished")
+		refusal := fault.New(fault.RateLimited, "%s, while calls under way hold %s", state(busiest), busiest.Held).Try("try again once they have finished")
 		refusal.RetryAfter = time.Second
 		return 0, refusal
 	case c.Unbounded:

@@ -69,7 +69,8 @@ func (s *spender) checkAndReserve(tx *audit.Tx) (*grant.Reservation, *fault.Erro
 }
 
 func (s *spender) ok(err error) {
-	if s.t.Helper(); err != nil {
+	s.t.Helper()
+	if err != nil {
 		s.t.Fatal(err)
 	}
 }

@@ -53,11 +53,15 @@ func (c *Claim) ReadAll(body io.Reader, length, limit int64) ([]byte, error) {
 			if int64(len(data)) > limit {
 				return nil, ErrTooLarge
 			}
-			if err == io.EOF { //nolint:errorlint // a wrapped EOF comes from a connection that was dropped
+			if err == io.EOF { // A wrapped EOF is no end: it comes from a connection that was dropped.
 				return data, nil
 			}
 			if err != nil {
 				return nil, fault.BrokenBody(err)
+			}
+			// A caller can send a body as slowly as it likes. Revoking its grant must still free the memory and the connection.
+			if err := c.pool.checkToken(c.taker.Token); err != nil {
+				return nil, err
 			}
 		}
 		size = min(2*size+1, limit)

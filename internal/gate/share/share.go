@@ -41,6 +41,8 @@ func LimitsFor(upstreams int) Limits {
 // Taker names who takes a share.
 type Taker struct {
 	Grant string
+	// Token is the id of the token that the caller showed.
+	Token string
 	// Group is set for a kind of grant of which one person can get any number, such as an app's sign-ins.
 	// Without a limit on the group, that person could add up shares until nothing is left.
 	Group string
@@ -49,6 +51,8 @@ type Taker struct {
 // Pool counts what is in use.
 type Pool struct {
 	limits Limits
+	// checkToken refuses a token that has ended.
+	checkToken func(id string) error
 
 	mu      sync.Mutex
 	all     Amount
@@ -57,8 +61,8 @@ type Pool struct {
 }
 
 // NewPool returns a pool of which nothing is in use.
-func NewPool(limits Limits) *Pool {
-	return &Pool{limits: limits, byGrant: map[string]Amount{}, byGroup: map[string]Amount{}}
+func NewPool(limits Limits, checkToken func(id string) error) *Pool {
+	return &Pool{limits: limits, checkToken: checkToken, byGrant: map[string]Amount{}, byGroup: map[string]Amount{}}
 }
 
 // MemoryInUse returns the bytes that all claims have taken.

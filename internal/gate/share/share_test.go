@@ -14,7 +14,12 @@ import (
 )
 
 func smallPool() *Pool {
-	return NewPool(Limits{Grant: Amount{1 << 20, 2, 1}, Group: Amount{2 << 20, 3, 3}, All: Amount{3 << 20, 4, 4}})
+	return NewPool(Limits{Grant: Amount{1 << 20, 2, 1}, Group: Amount{2 << 20, 3, 3}, All: Amount{3 << 20, 4, 4}}, func(token string) error {
+		if token == "revoked" {
+			return fault.New(fault.TokenInvalid, "the token was revoked")
+		}
+		return nil
+	})
 }
 
 func TestAGrantItsGroupAndTheBrokerEachHaveALimit(t *testing.T) {
@@ -24,9 +29,9 @@ func TestAGrantItsGroupAndTheBrokerEachHaveALimit(t *testing.T) {
 		taker   Taker
 		refusal string
 	}{
-		{Taker{"a", "app"}, ""}, {Taker{"a", "app"}, ""}, {Taker{"a", "app"}, "the grant"},
-		{Taker{"b", "app"}, ""}, {Taker{"c", "app"}, "the app"},
-		{Taker{"d", ""}, ""}, {Taker{"e", ""}, "the broker"},
+		{Taker{Grant: "a", Group: "app"}, ""}, {Taker{Grant: "a", Group: "app"}, ""}, {Taker{Grant: "a", Group: "app"}, "the grant"},
+		{Taker{Grant: "b", Group: "app"}, ""}, {Taker{Grant: "c", Group: "app"}, "the app"},
+		{Taker{Grant: "d"}, ""}, {Taker{Grant: "e"}, "the broker"},
 	} {
 		claim := new(pool.Claim(step.taker))
 		claims = append(claims, claim)
@@ -72,6 +77,13 @@ func TestReadAllCountsWhatItKeeps(t *testing.T) {
 func TestABodyThatDoesNotFitIsRefusedUnread(t *testing.T) {
 	claim := smallPool().Claim(Taker{Grant: "a"})
 	if _, err := claim.ReadAll(iotest.ErrReader(io.ErrUnexpectedEOF), 2<<20, 4<<20); !fault.Is(err, fault.RateLimited) {
+		t.Error(err)
+	}
+}
+
+func TestASlowBodyIsNoLongerReadOnceItsTokenHasEnded(t *testing.T) {
+	claim := smallPool().Claim(Taker{Grant: "a", Token: "revoked"})
+	if _, err := claim.ReadAll(iotest.OneByteReader(strings.NewReader("slow")), 4, 4); !fault.Is(err, fault.TokenInvalid) {
 		t.Error(err)
 	}
 }

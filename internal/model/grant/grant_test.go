@@ -62,7 +62,8 @@ func TestARunLivesForADayAndEndsWithItsConnection(t *testing.T) {
 			t.Error("after a day only the run should live, for a restarted broker too")
 		}
 		leave()
-		if synctest.Wait(); s.works(run) {
+		synctest.Wait()
+		if s.works(run) {
 			t.Error("the token outlived its run")
 		}
 	})

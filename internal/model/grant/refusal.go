@@ -13,8 +13,8 @@ const (
 	GrantUnknown Reason = "the token's grant is not on record"
 )
 
-// GrantIs is the reason for a grant whose status is not Approved.
-func GrantIs(status string) Reason { return Reason("the token's grant is " + status) }
+// StatusIs is the reason for a grant whose status is not Approved.
+func StatusIs(status string) Reason { return Reason("the token's grant is " + status) }
 
 // Ended is the error with which Check refuses a token. It wraps the error that the caller is shown.
 type Ended struct {

@@ -103,7 +103,7 @@ func (s *Service) Check(ctx context.Context, tokenID string) (Pass, error) {
 		return Pass{}, ended(g, TokenRevoked)
 	}
 	if status := s.status(g, now); status != Approved {
-		return Pass{}, ended(g, GrantIs(status))
+		return Pass{}, ended(g, StatusIs(status))
 	}
 	if !t.ExpiresAt.IsZero() && !now.Before(t.ExpiresAt) {
 		return Pass{}, ended(g, TokenExpired)

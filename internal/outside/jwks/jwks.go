@@ -21,8 +21,9 @@ import (
 )
 
 const (
-	// Fresh is how long keys are used before they are fetched again, and Lifetime is how long they outlast an outage.
-	Fresh    = time.Hour
+	// Fresh is how long keys are used before they are fetched again.
+	Fresh = time.Hour
+	// Lifetime is how long keys outlast an outage.
 	Lifetime = 24 * time.Hour
 	// Pause spaces out the fetches that an unknown key id or an outage causes, since any stranger can name an unknown key.
 	Pause = 5 * time.Minute

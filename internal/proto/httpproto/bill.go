@@ -70,10 +70,6 @@ func (b *bill) estimate(table *price.Table, call meter.Call) (cost gate.Cost, er
 
 // quoteTokens bounds the cost of an action that is billed by tokens.
 func (b *bill) quoteTokens(call meter.Call, cost *gate.Cost) error {
-	// Adding an output cap to the body makes a copy of it.
-	if err := b.ticket.Share.TakeMemory(int64(len(call.Body))); err != nil {
-		return err
-	}
 	request, err := meter.Inspect(call)
 	if err != nil {
 		return err

@@ -43,6 +43,9 @@ func (s *Socket) fromCaller(kind websocket.MessageType, source io.Reader, claim 
 	if err != nil {
 		return nil, err
 	}
+	if err := takeCopies(claim, int64(len(body))); err != nil {
+		return nil, err
+	}
 	m := &message{f: f, kind: kind, body: body, billed: billed, createsResponse: billed && gjson.GetBytes(body, "type").Str == "response.create"}
 	if m.createsResponse {
 		body, err = s.beginTurn(m)

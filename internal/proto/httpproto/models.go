@@ -7,6 +7,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/gate"
+	"github.com/keyvalet/keyvalet/internal/gate/share"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/meter"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
@@ -72,10 +73,25 @@ func (f *flight) readForInspection() error {
 		f.body, f.length, f.whole = plain, -1, nil
 		h.Del("Content-Encoding")
 	}
+	// Where the length is known, the memory for the copies is taken first. Otherwise several bodies
+	// could be read, only for all but one of them to be refused afterwards.
+	declared := max(f.length, 0)
+	if declared <= MaxWholeBody {
+		if err := takeCopies(&f.ticket.Share, declared); err != nil {
+			return err
+		}
+	}
 	if err := f.readWhole("for its model and cost to be checked"); err != nil {
 		return err
 	}
-	// Parsing the body makes a copy of it.
 	f.inspected = true
-	return f.ticket.Share.TakeMemory(f.length)
+	return takeCopies(&f.ticket.Share, f.length-declared)
+}
+
+// takeCopies takes the memory for inspecting a large body: parsing it makes one copy, and adding an output cap makes another.
+func takeCopies(claim *share.Claim, length int64) error {
+	if length <= smallBody {
+		return nil
+	}
+	return claim.TakeMemory(2 * length)
 }

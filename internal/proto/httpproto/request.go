@@ -3,6 +3,7 @@ package httpproto
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"io"
 	"maps"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
 )
 
 // This file answers the gate's questions about a call. The ones about models and cost are answered in models.go and bill.go.
@@ -122,8 +124,10 @@ func (f *flight) Show(t *gate.Ticket) (*grant.HeldCall, error) {
 		shown.Headers = append(shown.Headers, grant.Redact(fault.Clip(name+": "+strings.Join(h[name], ", "), shownBytes)))
 	}
 	body, _, err := f.decompress(bytes.NewReader(f.whole), h["Content-Encoding"])
-	if err != nil {
+	if errors.Is(err, scrub.ErrCoding) {
 		body = bytes.NewReader(f.whole)
+	} else if err != nil {
+		return nil, err
 	}
 	showBody(shown, body)
 	return shown, nil

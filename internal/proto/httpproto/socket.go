@@ -229,7 +229,7 @@ func fill(buffer []byte, message io.Reader) (filled int, last bool, _ error) {
 	for filled < len(buffer) {
 		n, err := message.Read(buffer[filled:])
 		filled += n
-		if err == io.EOF { //nolint:errorlint // a wrapped EOF comes from a connection that was dropped
+		if err == io.EOF { // A wrapped EOF is no end: it comes from a connection that was dropped.
 			return filled, true, nil
 		}
 		if err != nil {
