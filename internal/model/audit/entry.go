@@ -18,6 +18,14 @@ const (
 	EventMessage       = "message"
 	EventMessageResult = "message.result"
 
+	// EventLookUp is a request with which the broker asks an upstream what an id in a call stands for.
+	EventLookUp = "lookup"
+
+	// Refs is the kind under which Entry.Reached lists the git refs that a call changes.
+	Refs = "ref"
+	// ByID follows a kind in Entry.Untold if the call gave an id that was not looked up.
+	ByID = " by id"
+
 	Allowed = "allowed"
 	Refused = "refused"
 )
@@ -40,6 +48,14 @@ type Entry struct {
 	Path       string            `json:"path,omitempty"`
 	Files      []string          `json:"files,omitempty"`
 	Context    map[string]string `json:"context,omitzero"`
+
+	// Operation is what a call does, where its method and path do not tell.
+	Operation string `json:"operation,omitempty"`
+	// Reached has the names of the resources and refs that a call reaches, by kind. Untold lists the kinds for which some names are not known.
+	Reached map[string][]string `json:"reached,omitempty"`
+	Untold  []string            `json:"untold,omitempty"`
+	// Rule is the rule that refused a call, or that made it await approval.
+	Rule string `json:"rule,omitempty"`
 
 	// Held is the money that was reserved for the call.
 	Held money.Amount `json:"heldUsd,omitempty"`

@@ -21,6 +21,8 @@ type Capability struct {
 	Deny      Deny   `json:"deny,omitzero"`
 	Meter     string `json:"meter,omitempty"`
 	ModelIn   string `json:"modelIn,omitempty"`
+	// Operations is set if the capability covers only some operations of its paths. Only built-in capabilities have it.
+	Operations *Operations `json:"operations,omitempty"`
 	// Auth replaces the provider's strategy. Only built-in capabilities have one.
 	Auth *Auth `json:"auth,omitempty"`
 	// Policy is the operator's, on a built-in capability too.
@@ -177,6 +179,8 @@ func (c *Capability) normalize() (err error) {
 		return fault.Invalid("a capability may have at most 256 path prefixes").Try("split it in two")
 	case c.Meter != "" && !slices.Contains(Meters, c.Meter):
 		return fault.Invalid("the meter is not known").Try("use one of %s", strings.Join(Meters, ", "))
+	case c.Operations != nil:
+		return fault.Invalid("only built-in capabilities name operations").Try("leave that out, and give the grant a rule, like --deny-if 'graphql.type != \"query\"'")
 	case len(c.Aliases) > 0 || c.Auth != nil:
 		return fault.Invalid("only built-in capabilities have aliases or their own auth").Try("leave them out; auth belongs to the credential")
 	}

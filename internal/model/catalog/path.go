@@ -174,3 +174,25 @@ func fold(path string) string {
 	}
 	return strings.Join(segments, "/")
 }
+
+// EndsIn reports whether some server could read the path's last segment as the given word, which must be in lower case.
+func (p Path) EndsIn(word string) bool {
+	last := strings.TrimRight(p.loose, "/"+softSlash)
+	last = last[strings.LastIndexAny(last, "/"+softSlash)+1:]
+	rest, ok := strings.CutPrefix(last, word)
+	return ok && (rest == "" || rest[0] == '.')
+}
+
+// Tidy returns the path as a lenient server reads it: decoded, and without empty segments or their parameters. Letter case is kept.
+func (p Path) Tidy() string {
+	if plain(p.Raw) && !strings.HasSuffix(p.Raw, "/") {
+		return p.Raw
+	}
+	var segments []string
+	for segment := range strings.SplitSeq(decodeFully(p.Raw), "/") {
+		if segment = stem(segment); segment != "" {
+			segments = append(segments, segment)
+		}
+	}
+	return "/" + strings.Join(segments, "/")
+}

@@ -25,6 +25,9 @@ type Provider struct {
 	Credential   Template      `json:"credential"`
 	Env          Env           `json:"env,omitzero"`
 	Capabilities []*Capability `json:"capabilities"`
+	// Resources says, for each kind of resource that the provider has, where its calls name one. Refs says the same of the git refs that they change.
+	Resources map[string]*Naming `json:"resources,omitempty"`
+	Refs      *Naming            `json:"refs,omitempty"`
 }
 
 // Template is what a provider's credentials inherit.

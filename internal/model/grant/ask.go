@@ -31,6 +31,8 @@ type HeldCall struct {
 	Cut    bool   `json:"cut"`
 	Bytes  int64  `json:"bytes"`
 	Socket bool   `json:"socket,omitempty"`
+	// Rule is the rule that asks, if one does.
+	Rule string `json:"rule,omitempty"`
 }
 
 // AskInput names what a caller lacks.

@@ -44,6 +44,9 @@ type Grant struct {
 	// Permits is the scope as it was expanded when the grant was made.
 	Permits []Permit `json:"permits"`
 	Limits  Limits   `json:"limits"`
+	Narrowing
+	// Learn makes the broker find out and record all that each call reaches, even where that takes a look-up.
+	Learn bool `json:"learn,omitempty"`
 	// Context is copied into each call's record. Its workspaceId and groupId decide which credentials are in reach.
 	Context   map[string]string `json:"context"`
 	CreatedAt time.Time         `json:"createdAt"`
@@ -74,6 +77,8 @@ type Permit struct {
 	// Until and From are set on a permit that was added for a time. From is the access request that added it.
 	Until time.Time `json:"until,omitzero"`
 	From  string    `json:"from,omitempty"`
+	// Rule is set on such a permit if it was the answer to a rule that asks. While the permit lasts, that rule does not ask about its calls.
+	Rule string `json:"rule,omitempty"`
 	// Epoch keeps the permit from reaching a credential or a capability that takes a deleted one's name later.
 	Epoch epoch.Epoch `json:"epoch,omitempty"`
 }

@@ -32,6 +32,9 @@ type Request struct {
 	TTLMs        *int64            `json:"ttlMs,omitempty"`
 	Context      map[string]string `json:"context,omitempty"`
 	Limits       Limits            `json:"limits,omitzero"`
+	Narrowing
+	// Learn asks for a grant whose record has all that is needed to learn a narrower one.
+	Learn bool `json:"learn,omitempty"`
 	// Run asks for a grant that lives while a process is attached to it, with one credential chosen for each provider.
 	Run bool `json:"run,omitempty"`
 	// Ask lists scopes in which every call awaits the owner's approval, whether Capabilities lists them too or not.
@@ -68,6 +71,9 @@ func (r *Request) check() error {
 	case r.WorkDir != "" && !filepath.IsAbs(r.WorkDir):
 		return fault.Invalid("workDir is not an absolute path").Try("give the whole path")
 	}
+	if err := r.validate(); err != nil {
+		return err
+	}
 	return r.Limits.Validate()
 }
 
@@ -98,7 +104,7 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		}
 		g.extend(now)
 	}
-	g.LockNetwork = r.LockNetwork
+	g.LockNetwork, g.Narrowing, g.Learn = r.LockNetwork, r.Narrowing, r.Learn
 	for _, host := range r.AllowHosts {
 		host, err := catalog.NormalizeHostPattern(host)
 		if err != nil {
@@ -107,6 +113,9 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		g.AllowHosts = append(g.AllowHosts, host)
 	}
 	if err := s.expand(ctx, g, r); err != nil {
+		return nil, err
+	}
+	if err := g.checkKinds(); err != nil {
 		return nil, err
 	}
 	m := &Minted{Grant: g}
@@ -119,6 +128,9 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		}
 		e.GrantID, e.Credential, e.Context = g.ID, r.Credential, g.Context
 		e.Detail = map[string]any{"kind": g.Kind, "permits": g.Permits, "limits": g.Limits, "expiresAt": g.ExpiresAt}
+		if limits := g.Describe(); limits != nil {
+			e.Detail["narrowing"] = Redact(strings.Join(limits, " "))
+		}
 		return s.Save(tx, g)
 	})
 }
@@ -191,7 +203,7 @@ func (s *Service) resolveScope(ctx context.Context, owner, scope string) (_ []*c
 		pin, provider = c.ID, c.Provider
 		all, err = s.catalog.For(owner).Of(ctx, provider)
 	}
-	all = slices.DeleteFunc(slices.Clone(all), func(c *catalog.Capability) bool { return c.Sensitive })
+	all = catalog.WholeProvider(all)
 	if err == nil && len(all) == 0 {
 		err = fault.New(fault.CapabilityNotFound, "the provider %q has no capabilities yet", provider).
 			Try("add one with: keyvalet capability create %s/all --provider %s --methods GET POST --paths /", provider, provider)

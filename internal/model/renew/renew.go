@@ -19,9 +19,9 @@ import (
 )
 
 const (
-	// trustPeriod is how long a token that replaced a rejected one is kept even if it is rejected too.
+	// TrustPeriod is how long a token that replaced a rejected one is kept even if it is rejected too.
 	// Without it, a caller who provokes 401s could cause one refresh after another.
-	trustPeriod = time.Minute
+	TrustPeriod = time.Minute
 	// An outcome that storage did not take is offered to it again at saveInterval, for up to saveTries times.
 	saveInterval = time.Second
 	saveTries    = 3600
@@ -126,7 +126,7 @@ func (job Job[T]) fetchIfDue(ctx context.Context) (T, Save, error) {
 	}
 	var trustUntil time.Time
 	if job.Rejected != "" {
-		trustUntil = time.Now().Add(trustPeriod)
+		trustUntil = time.Now().Add(TrustPeriod)
 	}
 	return job.Fetch(ctx, value, trustUntil)
 }

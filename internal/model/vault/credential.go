@@ -10,6 +10,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/epoch"
+	"github.com/keyvalet/keyvalet/internal/model/rule"
 )
 
 // MaxSecretBytes leaves room for a certificate chain.
@@ -25,10 +26,12 @@ type Credential struct {
 	Hosts []string     `json:"hosts"`
 	Scope
 	// Limits is a budget that all grants on the credential share.
-	Limits    money.Budget `json:"limits,omitzero"`
-	Disabled  bool         `json:"disabled"`
-	CreatedAt time.Time    `json:"createdAt"`
-	UpdatedAt time.Time    `json:"updatedAt"`
+	Limits money.Budget `json:"limits,omitzero"`
+	// Set has the rules that apply to every grant's calls with the credential.
+	rule.Set
+	Disabled  bool      `json:"disabled"`
+	CreatedAt time.Time `json:"createdAt"`
+	UpdatedAt time.Time `json:"updatedAt"`
 
 	// stored is a pointer so that fmt prints only an address, and never the secret.
 	stored *stored
@@ -44,6 +47,7 @@ type stored struct {
 	Alternative string       `json:"alternative,omitempty"`
 	Token       Token        `json:"token,omitzero"`
 	Limits      money.Budget `json:"limits,omitzero"`
+	rule.Set
 	// Revision changes whenever the secret is given again.
 	Revision  string      `json:"revision"`
 	Epoch     epoch.Epoch `json:"epoch,omitempty"`
@@ -93,7 +97,7 @@ func (c *Credential) HasOwnAuth() bool { return c.stored.Auth != nil }
 func newCredential(owner, id, provider string, s *stored) *Credential {
 	c := &Credential{
 		ID: id, Provider: provider, Owner: owner, Hosts: s.Hosts,
-		Scope: s.Scope, Limits: s.Limits, Disabled: s.Disabled, CreatedAt: s.CreatedAt, UpdatedAt: s.UpdatedAt, stored: s,
+		Scope: s.Scope, Limits: s.Limits, Set: s.Set, Disabled: s.Disabled, CreatedAt: s.CreatedAt, UpdatedAt: s.UpdatedAt, stored: s,
 	}
 	if p := catalog.BuiltIn(provider); p != nil {
 		c.Auth, _ = p.AuthOfType(cmp.Or(s.Alternative, p.Credential.Auth.Type))

@@ -22,8 +22,11 @@ type Input struct {
 	WorkspaceID *string         `json:"workspaceId,omitempty"`
 	GroupID     *string         `json:"groupId,omitempty"`
 	// Limits replaces the whole budget; an empty one removes it.
-	Limits   *money.Budget `json:"limits,omitempty"`
-	Disabled *bool         `json:"disabled,omitempty"`
+	Limits *money.Budget `json:"limits,omitempty"`
+	// DenyIf and AskIf each replace the whole list of rules. An empty list removes them.
+	DenyIf   *[]string `json:"denyIf,omitempty"`
+	AskIf    *[]string `json:"askIf,omitempty"`
+	Disabled *bool     `json:"disabled,omitempty"`
 	// IfRevision, if set, makes an update fail when the secret has been replaced since that revision, because its hosts or auth may
 	// have changed too.
 	IfRevision string `json:"-"`
@@ -71,6 +74,11 @@ func (in *Input) apply(s *stored) (err error) {
 	set(&s.GroupID, in.GroupID)
 	set(&s.Disabled, in.Disabled)
 	set(&s.Limits, in.Limits)
+	set(&s.DenyIf, in.DenyIf)
+	set(&s.AskIf, in.AskIf)
+	if err := s.Set.Check(); err != nil {
+		return err
+	}
 	if err := s.check(); err != nil {
 		return err
 	}

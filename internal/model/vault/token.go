@@ -3,6 +3,7 @@ package vault
 import (
 	"cmp"
 	"context"
+	"sync"
 	"time"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
@@ -86,4 +87,28 @@ func (v *Vault) saveToken(c *Credential, old, next Token) renew.Save {
 		now.stored.Token = next
 		return v.save(tx, now)
 	}
+}
+
+// MemoryToken keeps a token that is not stored, because it serves only some of a credential's grants and a new one can be had at any time.
+type MemoryToken struct {
+	mu    sync.Mutex
+	token Token
+}
+
+// Token returns a live token. One renewal runs at a time, and the calls that wait for it use its outcome.
+func (m *MemoryToken) Token(ctx context.Context, r Renewal) (Token, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.token.status().Usable(r.Rejected) {
+		return m.token, nil
+	}
+	next, err := r.Fetch(ctx, m.token)
+	if err != nil {
+		return Token{}, err
+	}
+	if r.Rejected != "" {
+		next.TrustUntil = time.Now().Add(renew.TrustPeriod)
+	}
+	m.token = next
+	return next, nil
 }

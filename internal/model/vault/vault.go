@@ -180,7 +180,7 @@ func (v *Vault) revise(tx *audit.Tx, e *audit.Entry, owner string, in Input, s s
 		c = newCredential(owner, in.ID, in.Provider, &s)
 	}
 	e.Credential = c.ID
-	e.Detail = map[string]any{"provider": c.Provider, "auth": c.Auth.Type, "hosts": c.Hosts, "scope": c.Scope, "limits": c.Limits, "disabled": c.Disabled, "secretGiven": in.Secret != nil}
+	e.Detail = map[string]any{"provider": c.Provider, "auth": c.Auth.Type, "hosts": c.Hosts, "scope": c.Scope, "limits": c.Limits, "rules": len(c.DenyIf) + len(c.AskIf), "disabled": c.Disabled, "secretGiven": in.Secret != nil}
 	return c, v.save(tx, c)
 }
 
