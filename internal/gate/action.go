@@ -4,6 +4,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/rule"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
@@ -16,6 +17,8 @@ type Action struct {
 	Capability, Credential, Host string
 	// Verb and Target describe the action in the record and in refusals, such as GET and /v1/models. They must hold no query values.
 	Verb, Target string
+	// Operation is what the action does, if its Verb and Target do not tell, such as a GraphQL mutation. The protocol sets it once it knows.
+	Operation string
 	// Files lists the local files that the protocol has read for the action.
 	Files []string
 	// Request is the part of the action that only its protocol can read.
@@ -25,7 +28,7 @@ type Action struct {
 // Request is an action as its protocol parsed it. The gate asks it questions, and makes every decision from the answers.
 type Request interface {
 	// Parse reads as much of the action as is needed to find its capability. It refuses what could be read in two ways.
-	Parse() error
+	Parse(*Ticket) error
 	// Fit says how closely a capability covers the action: 0 for not at all, and more for a closer fit.
 	// The credential is nil while none is chosen. Fit is also called from another goroutine while the action is under way.
 	Fit(*catalog.Capability, *vault.Credential) int
@@ -41,6 +44,11 @@ type Request interface {
 type Content interface {
 	// Prepare makes the action ready to be sent with the ticket's credential, and refuses one that cannot be sent safely.
 	Prepare(*Ticket) error
+	// Reach returns the resources of a kind that the action reaches or, for the kind audit.Refs, the refs that it changes.
+	// If that cannot be told, the error is an *Untold. Unless thorough is set, the answer must be cheap and leave the action as it is.
+	Reach(t *Ticket, kind string, thorough bool) ([]Reached, error)
+	// Subject gives rules the variables of the protocol.
+	rule.Subject
 	// Models returns the models that the action names. It is called only under a grant that limits them.
 	Models(*Ticket) (Models, error)
 	// Estimate returns what the action may cost.

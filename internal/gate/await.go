@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"time"
@@ -11,53 +12,56 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
-// awaitApproval makes an action that its owner wants to be asked about wait for their answer.
-func (t *Ticket) awaitApproval() error {
+// awaitApproval makes an action wait for its owner's answer, if its capability or a rule says that they want to be asked.
+func (t *Ticket) awaitApproval() (err error) {
 	g := t.Principal.Grant
-	if !slices.ContainsFunc(g.Permits, func(p grant.Permit) bool { return p.Ask }) {
-		return nil
+	// A message is not asked about for its capability, because its connection was.
+	if t.outer == nil && slices.ContainsFunc(g.Permits, func(p grant.Permit) bool { return p.Ask }) {
+		if t.unasked, err = t.capabilitiesAlike(); err != nil {
+			return err
+		}
 	}
-	if err := t.findUnasked(); err != nil {
-		return err
-	}
-	capability := t.needsApproval(g)
-	if capability == "" {
+	asked := t.needsApproval(g)
+	if asked == "" && t.rule == "" {
 		return nil
 	}
 	// The question is about the grant's own permit, narrowed to the credential that the action uses.
-	permit := grant.Permit{Capability: capability, Provider: t.Capability.Provider, Credential: t.Credential.ID, Ask: true}
+	permit := grant.Permit{Capability: cmp.Or(asked, t.Capability.ID), Provider: t.Capability.Provider, Credential: t.Credential.ID, Ask: asked != "", Rule: t.rule}
 	for _, own := range g.Permits {
-		if own.Capability == capability {
+		if own.Capability == permit.Capability {
 			permit.Epoch = max(permit.Epoch, own.Epoch)
 		}
 	}
 	once, err := t.ask(permit)
-	if once {
+	switch {
+	case asked == "":
+	case once:
 		t.unasked = nil
-	} else {
+	default:
 		// The owner allowed the capability for a time, so the action must end when that time does.
-		t.unasked = []string{capability}
+		t.unasked = []string{asked}
 	}
 	return err
 }
 
-// findUnasked lists every granted capability that the action could be said to use.
-// Naming a wider capability, or spelling the target in another way, must not get round the owner's question.
-func (t *Ticket) findUnasked() error {
+// capabilitiesAlike lists every granted capability that the action could be said to use, the resolved one first.
+// Naming a wider capability, or spelling the target in another way, must not get round the owner's question or a rule.
+func (t *Ticket) capabilitiesAlike() ([]string, error) {
 	all, err := t.source.Of(t.ctx, t.Capability.Provider)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	granted := slices.DeleteFunc(slices.Clone(all), func(c *catalog.Capability) bool {
 		return !c.MayGoTo(t.Host) || !t.Principal.Grant.Allows(c.ID, c.Provider, t.Credential.ID)
 	})
 	best, fit := t.closest(granted, nil)
+	alike := []string{t.Capability.ID}
 	for _, c := range granted {
-		if c == best || c.ID == t.Capability.ID || t.action.Request.Resembles(c, fit) {
-			t.unasked = append(t.unasked, c.ID)
+		if c.ID != t.Capability.ID && (c == best || t.action.Request.Resembles(c, fit)) {
+			alike = append(alike, c.ID)
 		}
 	}
-	return nil
+	return alike, nil
 }
 
 // needsApproval returns a capability of the action that the grant allows only with its owner's approval, or "".
@@ -88,11 +92,15 @@ func (t *Ticket) ask(permit grant.Permit) (once bool, _ error) {
 	if err != nil {
 		return false, err
 	}
+	shown.Rule = permit.Rule
 	return t.gate.Approvals.Await(t.ctx, t.Principal.Pass, permit, shown, t.gate.AskTimeout)
 }
 
 // checkLimits returns the refusal that the action would get once it and the actions ahead of it were approved. It uses nothing up.
 func (t *Ticket) checkLimits(ahead int) error {
+	if !t.counted {
+		return nil
+	}
 	claim, rates := t.claim(), t.rates()
 	claim.Ahead = int64(ahead)
 	var refusal *fault.Error

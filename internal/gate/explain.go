@@ -11,6 +11,9 @@ import (
 func (t *Ticket) explainUncovered(candidates, granted []*catalog.Capability) error {
 	g, action := t.Principal.Grant, t.action
 	what := fault.Clip(action.Verb, 20) + " " + fault.Clip(action.Target, 200)
+	if action.Operation != "" {
+		what += " (" + fault.Clip(action.Operation, 200) + ")"
+	}
 	var refusal *fault.Error
 	switch {
 	case action.Capability == "":

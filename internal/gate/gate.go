@@ -51,6 +51,7 @@ type Gate struct {
 
 	refusals    refusals
 	tunnelLines share.Lines
+	lookUpLines share.Lines
 	badTokens   atomic.Int64
 }
 
@@ -70,6 +71,7 @@ func New(config Config) *Gate {
 			endedLines: share.Lines{Burst: endedBurst, Interval: endedInterval},
 		},
 		tunnelLines: share.Lines{Burst: plainTunnelBurst, Interval: plainTunnelInterval},
+		lookUpLines: share.Lines{Burst: lookUpBurst, Interval: lookUpInterval},
 	}
 }
 
@@ -79,10 +81,13 @@ func (g *Gate) Admit(ctx context.Context, p Principal, action *Action) (*Ticket,
 	t := g.newTicket(ctx, p, action)
 	return t.decide(
 		t.takeConnection,
-		action.Request.Parse,
+		t.parse,
 		t.resolve,
 		t.checkEpochs,
 		t.prepare,
+		t.checkResources,
+		t.checkRefs,
+		t.checkRules,
 		t.checkModels,
 		t.estimate,
 		t.awaitApproval,
@@ -114,14 +119,19 @@ func (g *Gate) Claim(p Principal) *share.Claim { return new(g.pool.Claim(p.taker
 // MemoryInUse returns the bytes that all grants have taken from their shares.
 func (g *Gate) MemoryInUse() int64 { return g.pool.MemoryInUse() }
 
-// decide runs the steps until one refuses, and then reserves and records.
-func (t *Ticket) decide(steps ...func() error) (*Ticket, error) {
-	var refusal error
+// firstRefusal runs the steps until one of them refuses.
+func firstRefusal(steps ...func() error) error {
 	for _, step := range steps {
-		if refusal = step(); refusal != nil {
-			break
+		if err := step(); err != nil {
+			return err
 		}
 	}
+	return nil
+}
+
+// decide runs the steps, and then reserves and records.
+func (t *Ticket) decide(steps ...func() error) (*Ticket, error) {
+	refusal := firstRefusal(steps...)
 	decidedAt := time.Now()
 	if err := t.record(refusal); err != nil {
 		t.release()

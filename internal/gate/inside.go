@@ -8,17 +8,14 @@ func (t *Ticket) Admit(message Content) (*Ticket, error) {
 	if err != nil {
 		return nil, inner.refuse(err)
 	}
-	return inner.decide(inner.prepare, inner.checkModels, inner.estimate)
+	return inner.decide(inner.prepare, inner.checkRules, inner.checkModels, inner.estimate, inner.awaitApproval)
 }
 
 // Screen decides on a message that the connection's own record and limits cover. Only a refusal is recorded.
 func (t *Ticket) Screen(message Content) error {
 	inner, err := t.inside(message)
 	if err == nil {
-		err = inner.prepare()
-	}
-	if err == nil {
-		err = inner.checkModels()
+		err = firstRefusal(inner.prepare, inner.checkRules, inner.checkModels, inner.awaitApproval)
 	}
 	if err != nil {
 		return inner.refuse(err)

@@ -69,7 +69,7 @@ func (t *Ticket) confirm() error {
 		return err
 	}
 	grantChanged := principal.Grant != t.Principal.Grant && !reflect.DeepEqual(principal.Grant.Limits, t.Principal.Grant.Limits)
-	credentialChanged := credential != t.Credential && !reflect.DeepEqual(credential.Limits, t.Credential.Limits)
+	credentialChanged := credential != t.Credential && (!reflect.DeepEqual(credential.Limits, t.Credential.Limits) || !credential.Equal(t.Credential.Set))
 	if grantChanged || credentialChanged {
 		return fault.New(fault.RateLimited, "the limits changed while the call was being read").Try("send it again")
 	}

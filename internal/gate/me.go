@@ -17,6 +17,7 @@ type Me struct {
 	ExpiresAt    time.Time    `json:"expiresAt,omitzero"`
 	Capabilities []Permitted  `json:"capabilities"`
 	Limits       grant.Limits `json:"limits"`
+	grant.Narrowing
 	grant.Totals
 	// Remaining and RemainingRequests are null if the grant has no such cap.
 	Remaining         *money.Amount `json:"remainingUsd"`
@@ -42,7 +43,7 @@ func (g *Gate) Me(ctx context.Context, pass grant.Pass) (Me, error) {
 	if err != nil {
 		return Me{}, err
 	}
-	me := Me{GrantID: view.ID, Kind: view.Kind, ExpiresAt: view.ExpiresAt, Capabilities: []Permitted{}, Limits: view.Limits, Totals: view.Totals}
+	me := Me{GrantID: view.ID, Kind: view.Kind, ExpiresAt: view.ExpiresAt, Capabilities: []Permitted{}, Limits: view.Limits, Narrowing: view.Narrowing, Totals: view.Totals}
 	if view.Kind == grant.KindRun {
 		me.ExpiresAt = view.NotAfter
 	}
@@ -54,7 +55,7 @@ func (g *Gate) Me(ctx context.Context, pass grant.Pass) (Me, error) {
 	}
 	for _, p := range view.Permits {
 		c, err := g.Catalog.For(view.Owner).Get(ctx, p.Capability)
-		if fault.Is(err, fault.CapabilityNotFound) || !p.Live() || p.Ask && !view.NeedsApproval(p.Capability, p.Credential) {
+		if fault.Is(err, fault.CapabilityNotFound) || !p.Live() || p.Rule != "" || p.Ask && !view.NeedsApproval(p.Capability, p.Credential) {
 			continue
 		} else if err != nil {
 			return Me{}, err

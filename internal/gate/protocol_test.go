@@ -19,6 +19,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 	"github.com/keyvalet/keyvalet/internal/model/identity"
+	"github.com/keyvalet/keyvalet/internal/model/rule"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 )
 
@@ -29,7 +30,7 @@ type line struct {
 	words []string
 }
 
-func (l *line) Parse() error {
+func (l *line) Parse(*gate.Ticket) error {
 	if l.words = strings.Fields(l.text); len(l.words) == 0 {
 		return fault.Invalid("the line is empty").Try("begin it with a command")
 	}
@@ -47,6 +48,9 @@ func (*line) Resembles(*catalog.Capability, int) bool     { return false }
 func (*line) Advise(string, []*catalog.Capability) string { return "use a known command" }
 func (*line) Prepare(t *gate.Ticket) error                { return t.ChooseHost("") }
 func (*line) Models(*gate.Ticket) (gate.Models, error)    { return gate.Models{}, nil }
+
+func (*line) Reach(*gate.Ticket, string, bool) ([]gate.Reached, error) { return nil, nil }
+func (*line) Variable(string, *rule.Rule) (any, error)                 { return nil, nil }
 
 func (l *line) Show(t *gate.Ticket) (*grant.HeldCall, error) {
 	return &grant.HeldCall{Host: t.Host, Body: l.text}, nil

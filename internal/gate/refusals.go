@@ -89,6 +89,7 @@ func (g *Gate) RecordCounts() {
 	g.refusals.lines.Sweep()
 	g.refusals.endedLines.Sweep()
 	g.tunnelLines.Sweep()
+	g.lookUpLines.Sweep()
 	if n := g.badTokens.Swap(0); n > 0 {
 		g.Log.Later(func(tx *audit.Tx) error {
 			return tx.Append(audit.Entry{Event: "token.rejected", Actor: identity.System.ID, Detail: map[string]any{"count": n}})

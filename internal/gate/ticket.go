@@ -37,6 +37,13 @@ type Ticket struct {
 	// moved is when a byte last went in either direction, as the time since started.
 	moved atomic.Int64
 
+	// reached has the names of the resources and refs that the action reaches, by kind. untold lists the kinds for which some are missing.
+	reached map[string][]string
+	untold  []string
+	// rule is the rule that refuses the action or makes it await approval. matched lists all the rules that ask and are true of it.
+	rule    string
+	matched []string
+
 	cost Cost
 	// counted is set if the action counts against the grant's limits. It then has a reservation once it is recorded as allowed.
 	counted     bool
@@ -77,6 +84,8 @@ func (t *Ticket) Reserved() money.Amount {
 func (t *Ticket) CloseAtEnd(c io.Closer) { t.closers = append(t.closers, c) }
 
 func (t *Ticket) takeConnection() error { return t.Share.Take(share.Amount{Connections: 1}) }
+
+func (t *Ticket) parse() error { return t.action.Request.Parse(t) }
 
 func (t *Ticket) prepare() error { return t.content.Prepare(t) }
 

@@ -16,8 +16,8 @@ const answerInterval = 50 * time.Millisecond
 // Await asks the grant's owner about one action and waits for the answer. It returns nil only if the action may go ahead.
 // once reports that the approval was for this action alone, and not for others like it.
 //
-// If permit.Ask is set, the action waits because its capability needs approval, so the wait also ends when the owner
-// allows that capability for a time in answer to another action. Otherwise only this action's own answer counts.
+// The permit says why the action waits: Ask is set if its capability needs approval, and Rule if a rule asks.
+// The wait also ends when the owner allows the same for a time, in answer to another action.
 func (d *Desk) Await(ctx context.Context, pass grant.Pass, permit grant.Permit, shown *grant.HeldCall, timeout time.Duration) (once bool, err error) {
 	// The request carries the permit that an approval for a time would add to the caller's grant.
 	allowed := permit
@@ -53,7 +53,7 @@ func (d *Desk) Await(ctx context.Context, pass grant.Pass, permit grant.Permit, 
 			withdrawErr := d.withdraw(ctx, request)
 			return false, errors.Join(err, withdrawErr)
 		}
-		if permit.Ask && !current.Grant.NeedsApproval(permit.Capability, permit.Credential) {
+		if answeredByAnother(current.Grant, permit) {
 			return false, d.withdraw(ctx, request)
 		}
 
@@ -66,6 +66,12 @@ func (d *Desk) Await(ctx context.Context, pass grant.Pass, permit grant.Permit, 
 			return false, fault.Invalid("the caller left while the call waited for its owner").Try("send it again, and wait longer")
 		}
 	}
+}
+
+func answeredByAnother(g *grant.Grant, asked grant.Permit) bool {
+	capabilityAllowed := !asked.Ask || !g.NeedsApproval(asked.Capability, asked.Credential)
+	ruleWaived := asked.Rule == "" || g.Waives(asked.Rule, asked.Capability, asked.Credential)
+	return (asked.Ask || asked.Rule != "") && capabilityAllowed && ruleWaived
 }
 
 // withdraw takes back a request that nobody waits for any longer. It is no failure if the owner has answered meanwhile.

@@ -39,13 +39,15 @@ func (f *flight) readSmallBody() error {
 }
 
 // readWhole reads the body into memory, against the grant's share. The purpose finishes the sentence "the body must be read whole …".
-func (f *flight) readWhole(purpose string) error {
+func (f *flight) readWhole(purpose string) error { return f.readUpTo(MaxWholeBody, purpose) }
+
+func (f *flight) readUpTo(limit int64, purpose string) error {
 	if f.body == nil {
 		return nil
 	}
-	body, err := f.ticket.Share.ReadAll(f.body, f.length, MaxWholeBody)
+	body, err := f.ticket.Share.ReadAll(f.body, f.length, limit)
 	if errors.Is(err, share.ErrTooLarge) {
-		return fault.New(fault.TooLarge, "the body is larger than %d MiB, and must be read whole %s", MaxWholeBody>>20, purpose).Try("send it in parts")
+		return fault.New(fault.TooLarge, "the body is larger than %d MiB, and must be read whole %s", limit>>20, purpose).Try("send it in parts")
 	}
 	if err != nil {
 		return err
@@ -62,6 +64,32 @@ func (f *flight) decompress(body io.Reader, codings []string) (_ io.Reader, deco
 		return plain, decoded, err
 	}
 	return plain, true, f.ticket.Share.TakeMemory(scrub.WindowBytes(codings))
+}
+
+// decompressBody undoes any compression of the call's body, so that the upstream gets the bytes that were inspected.
+func (f *flight) decompressBody() error {
+	codings := f.call.Header["Content-Encoding"]
+	if codings == nil || f.length == 0 {
+		return nil
+	}
+	plain, _, err := f.decompress(f.bodyReader(), codings)
+	if errors.Is(err, scrub.ErrCoding) {
+		return fault.Invalid("the body is compressed in a way that cannot be checked").Try("use gzip, deflate, br or zstd, or none")
+	}
+	if err != nil {
+		return err
+	}
+	f.body, f.length, f.whole = plain, -1, nil
+	f.call.Header.Del("Content-Encoding")
+	return nil
+}
+
+// bodyReader returns the body, whether it is in memory or still arriving.
+func (f *flight) bodyReader() io.Reader {
+	if f.body == nil {
+		return bytes.NewReader(f.whole)
+	}
+	return f.body
 }
 
 // limitBody applies the capability's limit on the size of a request.

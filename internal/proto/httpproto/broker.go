@@ -30,6 +30,7 @@ type Broker struct {
 	Config
 	injectors  *store.Cache[injectorKey, *injector]
 	blocklists *store.Cache[*catalog.Capability, *scrub.Matcher]
+	names      *store.Cache[nameKey, string]
 }
 
 // New returns a broker.
@@ -38,6 +39,7 @@ func New(config Config) *Broker {
 		Config:     config,
 		injectors:  store.NewCache[injectorKey, *injector](16384),
 		blocklists: store.NewCache[*catalog.Capability, *scrub.Matcher](256),
+		names:      store.NewCache[nameKey, string](4096),
 	}
 }
 

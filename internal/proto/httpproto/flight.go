@@ -7,6 +7,8 @@ import (
 	"net/http/httptrace"
 	"sync/atomic"
 
+	"github.com/tidwall/gjson"
+
 	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
@@ -17,7 +19,7 @@ type flight struct {
 	broker *Broker
 	call   *Call
 	action *gate.Action
-	// ticket is set by Prepare.
+	// ticket is set by Parse.
 	ticket *gate.Ticket
 
 	path  catalog.Path
@@ -30,6 +32,10 @@ type flight struct {
 	// inspected is set once whole is ready to be parsed.
 	inspected bool
 	upload    *Upload
+	// parsed has what was read of the query and the body for the gate's questions.
+	parsed parsed
+	// lookedUp has the answers to the look-ups that were made for the call.
+	lookedUp map[string]gjson.Result
 
 	scheme   string
 	injector *injector

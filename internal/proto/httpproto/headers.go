@@ -86,7 +86,6 @@ func (f *flight) checkHeaders() error {
 	if err := f.ticket.Share.TakeMemory(int64(size + len(f.call.Target))); err != nil {
 		return err
 	}
-	dropNamedByConnection(h)
 	for name, values := range h {
 		switch folded := foldName(name); {
 		case folded == "cookie" && f.call.native != nil:

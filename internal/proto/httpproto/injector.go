@@ -2,6 +2,7 @@ package httpproto
 
 import (
 	"slices"
+	"strings"
 	"sync/atomic"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
@@ -27,6 +28,7 @@ type injector struct {
 type injectorKey struct {
 	revision string
 	variant  *catalog.Auth
+	repos    string
 }
 
 type scrubber struct {
@@ -45,22 +47,27 @@ func (i *injector) matcherFor(secrets []string) *scrub.Matcher {
 }
 
 func (f *flight) loadInjector() (err error) {
-	if source, ok := f.ticket.Source().(OwnSecret); ok {
-		f.injector, err = f.newInjector(source.Strategy())
-		return err
-	}
-	key := injectorKey{f.ticket.Credential.Revision(), f.ticket.Capability.Variant()}
-	f.injector, err = f.broker.injectors.Get(key, func() (*injector, error) { return f.newInjector(nil) })
+	f.injector, err = f.injectorFor(f.ticket.Capability.Variant())
 	return err
 }
 
+// injectorFor returns the injector of the ticket's credential, for one of its provider's ways to send the secret.
+func (f *flight) injectorFor(variant *catalog.Auth) (*injector, error) {
+	env := inject.Env{Credential: f.ticket.Credential, Vault: f.broker.Vault, Egress: f.broker.Egress, Variant: variant}
+	if source, ok := f.ticket.Source().(OwnSecret); ok {
+		return f.newInjector(source.Strategy(), env)
+	}
+	env.Repos = inject.ReposForToken(env.Credential.Auth, f.ticket.Principal.Grant.Only["repo"])
+	key := injectorKey{env.Credential.Revision(), variant, strings.Join(env.Repos, " ")}
+	return f.broker.injectors.Get(key, func() (*injector, error) { return f.newInjector(nil, env) })
+}
+
 // newInjector returns an injector with the given strategy or, if that is nil, with the credential's own.
-func (f *flight) newInjector(strategy inject.Strategy) (_ *injector, err error) {
-	b, c, capability := f.broker, f.ticket.Credential, f.ticket.Capability
+func (f *flight) newInjector(strategy inject.Strategy, env inject.Env) (_ *injector, err error) {
+	b, c := f.broker, env.Credential
 	if strategy == nil {
-		strategy, err = inject.New(c.Auth, c.Secret(), inject.Env{Credential: c, Vault: b.Vault, Egress: b.Egress, Variant: capability.Variant()})
-		if err != nil {
-			return nil, fault.New(fault.AuthFailed, "the credential %q does not fit %s: %v", c.ID, capability.ID, err).
+		if strategy, err = inject.New(c.Auth, c.Secret(), env); err != nil {
+			return nil, fault.New(fault.AuthFailed, "the credential %q does not fit %s: %v", c.ID, f.ticket.Capability.ID, err).
 				Try("store it again with: keyvalet credential update %s --secret-stdin", c.ID)
 		}
 	}

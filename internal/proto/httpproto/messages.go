@@ -13,6 +13,8 @@ import (
 	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/gate/share"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/model/rule"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/fields"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/meter"
 )
 
@@ -20,7 +22,7 @@ import (
 const socketFormat = "openai-responses"
 
 // fromCaller checks one message from the caller, and returns what to send. The message is read into memory, against the
-// claim, only if its model or its cost must be known.
+// claim, only if its model or its cost must be known, or a rule reads it.
 func (s *Socket) fromCaller(kind websocket.MessageType, source io.Reader, claim *share.Claim) (io.Reader, error) {
 	f := s.f
 	if limit := f.ticket.Capability.Policy.MaxRequestBodyBytes; limit != nil {
@@ -33,7 +35,11 @@ func (s *Socket) fromCaller(kind websocket.MessageType, source io.Reader, claim 
 	}
 	billed := f.tariff.format == socketFormat
 	limitsModels := len(principal.Grant.Limits.Models) > 0 && f.mayNameModels()
-	if !billed && !limitsModels {
+	rulesReadIt, err := f.ticket.RulesRead("body")
+	if err != nil {
+		return nil, fault.From(err)
+	}
+	if !billed && !limitsModels && !rulesReadIt {
 		return source, nil
 	}
 	body, err := claim.ReadAll(source, -1, MaxWholeBody)
@@ -106,6 +112,24 @@ func (m *message) Models(t *gate.Ticket) (gate.Models, error) {
 func (m *message) Estimate(t *gate.Ticket) (gate.Cost, error) {
 	m.bill = &bill{tariff: m.f.tariff, ticket: t, requestBytes: int64(len(m.body))}
 	return m.bill.estimate(m.f.broker.Prices, m.meterCall(t))
+}
+
+// Reach implements gate.Content. What a socket reaches was decided when it was opened.
+func (*message) Reach(*gate.Ticket, string, bool) ([]gate.Reached, error) { return nil, nil }
+
+// Variable implements rule.Subject. A message is the body, and all else is as it was for the call that opened the socket.
+func (m *message) Variable(name string, r *rule.Rule) (any, error) {
+	if name != "body" {
+		return m.f.Variable(name, r)
+	}
+	body, err := fields.ReadJSON(string(m.body))
+	if err == nil {
+		err = spellingsOf(r).Check(body)
+	}
+	if err != nil {
+		return nil, undecided(r, "message", err)
+	}
+	return body.JSON, nil
 }
 
 // Show implements gate.Content.

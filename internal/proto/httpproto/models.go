@@ -1,8 +1,6 @@
 package httpproto
 
 import (
-	"bytes"
-	"errors"
 	"net/http"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
@@ -10,7 +8,6 @@ import (
 	"github.com/keyvalet/keyvalet/internal/gate/share"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/meter"
-	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
 )
 
 // mayNameModels is false for a built-in provider that has no models, where a field named "model" means something else.
@@ -49,7 +46,7 @@ func (f *flight) meterCall(t tariff) meter.Call {
 	}
 }
 
-// readForInspection reads the body into memory. It undoes any compression, so that the upstream gets the bytes that were inspected.
+// readForInspection reads the body into memory.
 func (f *flight) readForInspection() error {
 	if f.inspected {
 		return nil
@@ -58,20 +55,8 @@ func (f *flight) readForInspection() error {
 	if len(h["Content-Type"]) > 1 {
 		return fault.Policy("the call has two Content-Type headers, and servers differ on which counts").Try("send one")
 	}
-	if codings := h["Content-Encoding"]; codings != nil && f.length != 0 {
-		compressed := f.body
-		if compressed == nil {
-			compressed = bytes.NewReader(f.whole)
-		}
-		plain, _, err := f.decompress(compressed, codings)
-		if errors.Is(err, scrub.ErrCoding) {
-			return fault.Invalid("the body is compressed in a way that cannot be checked").Try("use gzip, deflate, br or zstd, or none")
-		}
-		if err != nil {
-			return err
-		}
-		f.body, f.length, f.whole = plain, -1, nil
-		h.Del("Content-Encoding")
+	if err := f.decompressBody(); err != nil {
+		return err
 	}
 	// Where the length is known, the memory for the copies is taken first. Otherwise several bodies
 	// could be read, only for all but one of them to be refused afterwards.

@@ -29,7 +29,10 @@ const (
 )
 
 // Parse implements gate.Request.
-func (f *flight) Parse() (err error) {
+func (f *flight) Parse(t *gate.Ticket) (err error) {
+	f.ticket = t
+	// This comes first, so that nothing is decided by a header which the upstream will not get.
+	dropNamedByConnection(f.call.Header)
 	if err := f.readSmallBody(); err != nil {
 		return err
 	}
@@ -48,6 +51,7 @@ func (f *flight) Parse() (err error) {
 }
 
 // Fit implements gate.Request. The longer a capability's prefix, the closer the fit.
+// Of two with the same prefix, one that covers only some operations is closer than one that covers all.
 func (f *flight) Fit(c *catalog.Capability, credential *vault.Credential) int {
 	if !slices.Contains(c.Allow.Methods, f.call.Method) {
 		return 0
@@ -57,12 +61,24 @@ func (f *flight) Fit(c *catalog.Capability, credential *vault.Credential) int {
 			return 0
 		}
 	}
-	return c.Covers(f.path)
+	fit := 2 * c.Covers(f.path)
+	if fit == 0 || c.Operations == nil {
+		return fit
+	}
+	if operations, err := f.operations(c.Operations.Format); err != nil || !c.Operations.Admits(operations) {
+		return 0
+	}
+	return fit + 1
 }
 
 // Resembles implements gate.Request.
 func (f *flight) Resembles(c *catalog.Capability, fit int) bool {
-	return c.CoversRespelled(f.call.Method, f.path, fit)
+	if c.Operations != nil && slices.Contains(c.Allow.Methods, f.call.Method) && slices.ContainsFunc(c.Allow.PathPrefixes, f.path.Touches) {
+		// A request whose operations cannot be told might be any.
+		operations, err := f.operations(c.Operations.Format)
+		return err != nil || c.Operations.Admits(operations)
+	}
+	return c.CoversRespelled(f.call.Method, f.path, fit/2)
 }
 
 // Advise implements gate.Request.
@@ -82,8 +98,10 @@ func (f *flight) Advise(provider string, granted []*catalog.Capability) string {
 func shellQuote(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
 
 // Prepare implements gate.Content.
-func (f *flight) Prepare(t *gate.Ticket) error {
-	f.ticket = t
+func (f *flight) Prepare(*gate.Ticket) error {
+	if f.parsed.failure != nil {
+		return f.parsed.failure
+	}
 	for _, step := range [...]func() error{
 		f.loadInjector, f.chooseHost, f.checkHeaders, f.checkQuery, f.checkPath, f.checkAddress,
 		f.openUpload, f.limitBody, f.readForSigning, f.findTariff,
@@ -112,8 +130,15 @@ func (f *flight) checkAddress() (err error) {
 
 // Show implements gate.Content.
 func (f *flight) Show(t *gate.Ticket) (*grant.HeldCall, error) {
-	if err := f.readWhole("to be shown to its owner"); err != nil {
-		return nil, err
+	// Of a push, the refs are what matters. Its pack can be of any size, and stays unread.
+	push := f.pushIfAny()
+	if f.parsed.failure != nil {
+		return nil, f.parsed.failure
+	}
+	if push == nil {
+		if err := f.readWhole("to be shown to its owner"); err != nil {
+			return nil, err
+		}
 	}
 	h := f.call.Header
 	shown := &grant.HeldCall{
@@ -122,6 +147,10 @@ func (f *flight) Show(t *gate.Ticket) (*grant.HeldCall, error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(h)) {
 		shown.Headers = append(shown.Headers, grant.Redact(fault.Clip(name+": "+strings.Join(h[name], ", "), shownBytes)))
+	}
+	if push != nil {
+		showBody(shown, strings.NewReader("A git push that changes:\n"+strings.Join(push.Refs, "\n")))
+		return shown, nil
 	}
 	body, _, err := f.decompress(bytes.NewReader(f.whole), h["Content-Encoding"])
 	if errors.Is(err, scrub.ErrCoding) {

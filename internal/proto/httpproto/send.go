@@ -18,7 +18,7 @@ var errCallerLeft = fault.Invalid("the caller left before the answer was complet
 // sendIfAdmitted takes the gate's decision, and sends the call if that is a ticket.
 func (f *flight) sendIfAdmitted(_ *gate.Ticket, refusal error) (*Answer, error) {
 	if refusal != nil {
-		return nil, refusal
+		return f.refuseForGit(refusal)
 	}
 	answer, err := f.send()
 	if err != nil {

@@ -46,6 +46,7 @@ func (f *flight) openUpload() (err error) {
 		f.body, f.length, contentType, err = u.Form(f.openFile)
 		f.call.Header.Set("Content-Type", contentType)
 	}
+	f.upload = nil
 	return err
 }
 

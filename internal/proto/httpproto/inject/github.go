@@ -6,9 +6,11 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 	"github.com/keyvalet/keyvalet/internal/outside/oauth"
 	"github.com/keyvalet/keyvalet/internal/outside/remote"
@@ -39,6 +41,9 @@ func newGitHubApp(s spec) (Strategy, error) {
 			ExpiresAt time.Time `json:"expires_at"`
 		}
 		request := remote.Request{Method: http.MethodPost, URL: endpoint, Bearer: assertion, Header: http.Header{"Accept": {"application/vnd.github+json"}}}
+		if s.Repos != nil {
+			request.JSON = map[string]any{"repositories": s.Repos}
+		}
 		if err := remote.Call(ctx, through, request, &answer); err != nil {
 			return oauth.Token{}, err
 		}
@@ -47,4 +52,22 @@ func newGitHubApp(s spec) (Strategy, error) {
 		}
 		return oauth.Token{Access: answer.Token, RenewAt: oauth.RenewAt(answer.ExpiresAt)}, nil
 	}})
+}
+
+// ReposForToken returns the repositories to which a GitHub App's token is narrowed for a grant that has these globs, or nil if it is not.
+// GitHub takes only whole names, without their owner, so a glob with a * leaves the token as wide as the installation.
+func ReposForToken(auth catalog.Auth, globs []string) []string {
+	if auth.Type != "github-app" {
+		return nil
+	}
+	var names []string
+	for _, glob := range globs {
+		_, name, hasOwner := strings.Cut(strings.ToLower(glob), "/")
+		if !hasOwner || strings.Contains(name, "*") {
+			return nil
+		}
+		names = append(names, strings.TrimSuffix(name, ".git"))
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }

@@ -43,6 +43,8 @@ type Env struct {
 	Egress     *egress.Client
 	// Variant is a provider's other way to send the secret, for one host or capability.
 	Variant *catalog.Auth
+	// Repos, if set, lists the only repositories that a token should reach. It comes from ReposForToken.
+	Repos []string
 }
 
 type spec struct {

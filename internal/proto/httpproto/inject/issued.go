@@ -32,6 +32,8 @@ type issued struct {
 	needs Needs
 	// carry returns the plain strategy that sends one token.
 	carry func(token string) (Strategy, error)
+	// narrow keeps the token if it is narrowed to some repositories. The vault keeps only the credential's whole token.
+	narrow vault.MemoryToken
 }
 
 func newIssued(s spec, from issuer) (Strategy, error) {
@@ -58,16 +60,22 @@ func (i *issued) Needs() Needs { return i.needs }
 
 func (i *issued) token(ctx context.Context, rejected string) (vault.Token, error) {
 	c := i.env.Credential
-	return i.env.Vault.Token(ctx, c, vault.Renewal{Initial: i.initial, Rejected: rejected, Fetch: func(ctx context.Context, old vault.Token) (vault.Token, error) {
+	renewal := vault.Renewal{Initial: i.initial, Rejected: rejected, Fetch: func(ctx context.Context, old vault.Token) (vault.Token, error) {
 		t, err := i.fetch(ctx, i.env.Egress.HTTP(c.Owner == identity.OperatorID), old)
 		switch {
 		case err != nil && i.byLogin:
 			err = oauth.Explain(err, c.ID, "log in again with: keyvalet credential login "+c.ID)
+		case err != nil && i.env.Repos != nil:
+			err = oauth.Explain(err, c.ID, "check the secret, and that the app is installed on every repository that the grant names")
 		case err != nil:
 			err = oauth.Explain(err, c.ID, "store a working secret with: keyvalet credential update "+c.ID+" --secret-stdin")
 		}
 		return vault.Token{Access: t.Access, Refresh: t.Refresh, RenewAt: t.RenewAt}, err
-	}})
+	}}
+	if i.env.Repos != nil {
+		return i.narrow.Token(ctx, renewal)
+	}
+	return i.env.Vault.Token(ctx, c, renewal)
 }
 
 func (i *issued) Inject(r *http.Request) ([]string, error) {

@@ -14,6 +14,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/fields"
 )
 
 // Call is the parts of a request that say which models it uses and what it can cost.
@@ -130,23 +131,22 @@ func modelsInForm(form string) (found []string) {
 	return found
 }
 
-func modelsInParts(form *multipart.Reader) (found, fields []string, _ error) {
+func modelsInParts(form *multipart.Reader) (found, names []string, _ error) {
 	for {
 		part, err := form.NextRawPart()
 		// Only a bare EOF is the form's end. A wrapped one means that the form broke off.
 		if err == io.EOF {
-			return found, fields, nil
+			return found, names, nil
 		}
 		if err != nil {
 			return nil, nil, err
 		}
-		dispositions := part.Header["Content-Disposition"]
-		if len(dispositions) != 1 || part.FormName() == "" || strings.Contains(strings.ReplaceAll(strings.ToLower(dispositions[0]), "filename*", ""), "name*") {
+		if !fields.PlainPart(part) {
 			return nil, nil, errors.New("a part's name can be read in two ways")
 		}
 		if isModelField(part.FormName()) {
 			value, err := io.ReadAll(io.LimitReader(part, 256))
-			if found, fields = append(found, string(value)), append(fields, part.FormName()); err != nil || len(found) > maxKeys {
+			if found, names = append(found, string(value)), append(names, part.FormName()); err != nil || len(found) > maxKeys {
 				return nil, nil, errors.New("too many models")
 			}
 		}
