@@ -13,6 +13,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/rule"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
@@ -32,6 +33,7 @@ type credentialFlags struct {
 	hosts            []string
 	workspace, group string
 	budget           money.Budget
+	rules            rule.Set
 }
 
 func (f *credentialFlags) declare(cmd *cobra.Command) {
@@ -42,6 +44,8 @@ func (f *credentialFlags) declare(cmd *cobra.Command) {
 	flags.StringVar(&f.workspace, "workspace", "", "keep it to tokens of the workspace `ID`")
 	flags.StringVar(&f.group, "group", "", "keep it to tokens of the group `ID` in that workspace")
 	flags.Var(budget{&f.budget}, "budget", "the most that all grants together may spend with it; none removes it")
+	flags.StringArrayVar(&f.rules.DenyIf, "deny-if", nil, "refuse any grant's call for which the CEL expression `EXPR` is true; repeatable, and replaces the earlier ones; none removes them")
+	flags.StringArrayVar(&f.rules.AskIf, "ask-if", nil, "make any grant's call for which `EXPR` is true wait until you allow it; likewise")
 	f.auth.declare(flags)
 }
 
@@ -57,6 +61,8 @@ func (f *credentialFlags) input(cmd *cobra.Command, provider *catalog.Provider, 
 	if cmd.Flags().Changed("budget") {
 		in.Limits = &f.budget
 	}
+	in.DenyIf = credentialRules(cmd, "deny-if", f.rules.DenyIf)
+	in.AskIf = credentialRules(cmd, "ask-if", f.rules.AskIf)
 	in.Auth, err = f.auth.build(provider, current)
 	return in, err
 }
@@ -103,7 +109,7 @@ keyvalet credential create my-api --auth-type header --header-name X-API-Key --h
 func (c *cli) credentialUpdate() *cobra.Command {
 	var flags credentialFlags
 	var disable, enable bool
-	cmd := command("update ID", "Replace a key, or change its hosts, auth, scope, budget or state",
+	cmd := command("update ID", "Replace a key, or change its hosts, auth, scope, budget, rules or state",
 		"keyvalet credential update openai --secret-stdin < new-key.txt\nkeyvalet credential update openai --disable",
 		func(cmd *cobra.Command, args []string) error {
 			path := at(credentialsPath, args[0])
@@ -184,8 +190,9 @@ func brief(items []string) string {
 func (c *cli) credentialShow() *cobra.Command {
 	return c.withJSON(command("show ID", "Show a credential, without its secret", "keyvalet credential show openai", func(cmd *cobra.Command, args []string) error {
 		return show(c, cmd, http.MethodGet, at(credentialsPath, args[0]), nil, func(one vault.Credential) {
-			fields("ID", one.ID, "Provider", one.Provider, "State", state(one), "Hosts", joined(one.Hosts), "Auth", compact(one.Auth),
-				"Budget", one.Limits.String(), "Workspace", one.WorkspaceID, "Group", one.GroupID, "Created", localTime(one.CreatedAt), "Updated", localTime(one.UpdatedAt))
+			pairs := []string{"ID", one.ID, "Provider", one.Provider, "State", state(one), "Hosts", joined(one.Hosts), "Auth", compact(one.Auth),
+				"Budget", one.Limits.String(), "Workspace", one.WorkspaceID, "Group", one.GroupID, "Created", localTime(one.CreatedAt), "Updated", localTime(one.UpdatedAt)}
+			fields(append(pairs, labelled("Rule", one.Set.Describe())...)...)
 		})
 	}))
 }

@@ -66,14 +66,15 @@ func printGrant(g grant.View) {
 	if ask := g.Ask; ask != nil {
 		fields("Asked by", ask.GrantID, "Its reason", ask.Reason)
 		if call := ask.Call; call != nil {
-			fields("Call", call.Method+" "+call.Host+call.Path+when(call.Socket, " (a WebSocket, whose messages you are not asked about)"), "Needs", g.Permits[0].Capability, "Headers", strings.Join(call.Headers, "; "),
+			fields("Call", call.Method+" "+call.Host+call.Path+when(call.Socket, " (a WebSocket, whose messages you are not asked about)"), "Needs", g.Permits[0].Capability, "Rule", call.Rule, "Headers", strings.Join(call.Headers, "; "),
 				"Body", call.Body+when(call.Cut, fmt.Sprintf("… (%d bytes in all)", call.Bytes)))
 		}
 	}
-	fields("ID", g.ID, "Kind", g.Kind, "Status", g.Status, "Scope", joined(scopes(g)), "Context", when(len(g.Context) > 0, compact(g.Context)),
+	pairs := []string{"ID", g.ID, "Kind", g.Kind, "Status", g.Status, "Scope", joined(scopes(g)), "Context", when(len(g.Context) > 0, compact(g.Context)),
 		"Created", localTime(g.CreatedAt), "Ends", ends(g), "Calls", fmt.Sprintf("%d made, %d refused", g.UsageCount, g.RefusedCount),
 		"Spent", spent(g), "Held", when(g.Held > 0, g.Held.String()+" for calls under way"), "Limits", describeLimits(g.Limits),
-		"In all", when(g.Limits.Period != "", fmt.Sprintf("%d calls, %s", g.Lifetime.UsageCount, g.Lifetime.Spent)))
+		"In all", when(g.Limits.Period != "", fmt.Sprintf("%d calls, %s", g.Lifetime.UsageCount, g.Lifetime.Spent))}
+	fields(append(pairs, labelled("Limit", g.Describe())...)...)
 }
 
 func (c *cli) grantShow() *cobra.Command {

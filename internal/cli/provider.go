@@ -2,6 +2,8 @@ package cli
 
 import (
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -28,7 +30,8 @@ func (c *cli) providerCommand() *cobra.Command {
 			return printJSON([]byte(compact(p)))
 		}
 		fields("Provider", p.Name, "Secret", p.Credential.Setup.Description, "Store it", "keyvalet credential create "+p.Provider,
-			"Hosts", joined(p.Credential.Hosts), "Auth", p.Credential.Auth.Type, "Sources", joined(p.Sources))
+			"Hosts", joined(p.Credential.Hosts), "Auth", p.Credential.Auth.Type,
+			"--only takes", joined(slices.Sorted(maps.Keys(p.Resources))), "--push applies", when(p.Refs != nil, "over git and the API"), "Sources", joined(p.Sources))
 		say("")
 		listCapabilities(p.Capabilities)
 		return nil

@@ -95,7 +95,8 @@ On Linux the program is confined: it cannot read the vault or well-known secret 
 	cmd.Flags().StringSliceVar(&keep, "keep-env", nil, "`NAME`s of provider key variables to pass on instead of removing")
 	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "leave out the closing line with calls and spend")
 	confine.declare(cmd)
-	for name := range strings.FieldsSeq("capability ask ttl budget max-requests rate model allow-unbounded credential workspace group context allow-host") {
+	replacedByLease := strings.Fields("capability ask ttl budget max-requests rate model allow-unbounded credential workspace group context allow-host")
+	for _, name := range append(replacedByLease, narrowingFlagNames...) {
 		cmd.MarkFlagsMutuallyExclusive("lease", name)
 	}
 	return cmd

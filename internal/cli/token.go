@@ -17,6 +17,7 @@ const mintPath = "/aivault/tokens/proxy"
 // mintFlags are shared by `token mint` and `run`.
 type mintFlags struct {
 	request          grant.Request
+	narrowing        narrowingFlags
 	ttl              time.Duration
 	workspace, group string
 }
@@ -35,6 +36,7 @@ func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string, insteadO
 	flags.StringSliceVar(&f.request.Ask, "ask", nil, "`SCOPE`s whose every call waits until you allow it, in the console or with `grant approve`")
 	app.DurationVar(flags, &f.ttl, "ttl", 0, "the token's lifetime, like 30m, 8h or 30d (default: "+defaultLifetime+")")
 	limitFlags(cmd, &f.request.Limits)
+	f.narrowing.declare(cmd)
 	f.declareAccount(cmd)
 	flags.StringToStringVar(&f.request.Context, "context", nil, "`KEY=VALUE` to put in each call's record")
 	cmd.MarkFlagsOneRequired(append([]string{"capability", "ask"}, insteadOfScopes...)...)
@@ -43,6 +45,10 @@ func (f *mintFlags) declare(cmd *cobra.Command, defaultLifetime string, insteadO
 
 func (f *mintFlags) build(c *cli, cmd *cobra.Command) (grant.Request, error) {
 	r := f.request
+	var err error
+	if r.Narrowing, err = f.narrowing.build(cmd); err != nil {
+		return r, err
+	}
 	if cmd.Flags().Changed("ttl") {
 		if f.ttl < time.Millisecond {
 			return r, usage("--ttl must be above zero, like 30m")
