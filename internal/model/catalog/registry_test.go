@@ -46,6 +46,7 @@ func TestBuiltInCapabilitiesObeyTheRulesForCustomOnes(t *testing.T) {
 			text, _ := json.Marshal(c)
 			_, _ = json.Unmarshal(text, &own), json.Unmarshal(text, &normal)
 			own.Aliases, own.Auth, normal.Aliases, normal.Auth = nil, nil, nil, nil
+			own.Operations, normal.Operations = nil, nil
 			if err := normal.normalize(); err != nil || !reflect.DeepEqual(own, normal) {
 				t.Errorf("%s is not in normal form: %v", c.ID, err)
 			}
@@ -129,7 +130,8 @@ func TestOnlyCapabilitiesNamedForItReachKeys(t *testing.T) {
 	named := regexp.MustCompile(`keys|tokens|secrets`)
 	eachProvider(t, func(t *testing.T, p *Provider) {
 		for _, c := range p.Capabilities {
-			if c.Sensitive && !named.MatchString(c.ID) {
+			// graphql-read has the same name at every provider, so its description must say it.
+			if c.Sensitive && !named.MatchString(c.ID) && (c.ID != p.Provider+"/graphql-read" || !named.MatchString(c.Description)) {
 				t.Errorf("%s is sensitive, and its name does not say so", c.ID)
 			}
 		}

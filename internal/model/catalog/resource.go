@@ -55,8 +55,32 @@ type Route struct {
 	// below. The last may be ** for any number of segments, or {variable...} for one or more.
 	Paths []string `json:"paths"`
 	// Under, if set, lists patterns of which one goes before each of the Paths. What it matches is the variable {under}.
-	Under  []string `json:"under,omitempty"`
-	Places []Place  `json:"names,omitempty"`
+	Under []string `json:"under,omitempty"`
+	// EncodedSlashes lets a segment have %2F in it, as the name of a stored object does, even if the capability does not say so.
+	EncodedSlashes bool    `json:"encodedSlashes,omitempty"`
+	Places         []Place `json:"names,omitempty"`
+	Guards         []Guard `json:"guards,omitempty"`
+}
+
+// Guard describes a value that names nothing, but with which a call can do more than its route says.
+// It has exactly one of Path, Fields and Header, which mean what they do in a Place.
+type Guard struct {
+	Path   string   `json:"path,omitempty"`
+	Fields []string `json:"fields,omitempty"`
+	Header string   `json:"header,omitempty"`
+	// No value may match Refuse, or else every value must match Require. With neither, there may be no value at all.
+	Refuse  *Pattern `json:"refuse,omitempty"`
+	Require *Pattern `json:"require,omitempty"`
+	// Why finishes the sentence that tells the caller why the call is refused.
+	Why string `json:"why"`
+}
+
+// Stops reports whether a call with this value is beyond what the guard's route describes.
+func (g *Guard) Stops(value string) bool {
+	if g.Require != nil {
+		return !g.Require.Regexp().MatchString(value)
+	}
+	return g.Refuse == nil || g.Refuse.Regexp().MatchString(value)
 }
 
 // Place is where in a call a name stands. It has exactly one of Path, Field, Header, LookUp and Body.
@@ -67,7 +91,8 @@ type Place struct {
 	Field  string  `json:"field,omitempty"`
 	Header string  `json:"header,omitempty"`
 	LookUp *LookUp `json:"lookUp,omitempty"`
-	// Body names the reader for a body that has the names in a form of its own: "git-push", "github-graphql",
+	// Body names the reader for a body that has the names in a form of its own: "git-push", "git-push-without-options"
+	// for a server at which a push's options can do more than the push, "github-graphql",
 	// or "graphql-queries" for an API whose queries name nothing of the kind and whose mutations cannot be told.
 	Body string `json:"body,omitempty"`
 
@@ -126,15 +151,16 @@ func (r *Route) Match(method string, c *Capability, path Path) (Variables, bool)
 	if bases == nil {
 		bases = []string{""}
 	}
+	encodedSlashes := r.EncodedSlashes || c.Allow.EncodedSlashes
 	for _, base := range bases {
 		variables := Variables{}
-		rest, ok := matchStart(base, path.Raw, c.Allow.EncodedSlashes, variables)
+		rest, ok := matchStart(base, path.Raw, encodedSlashes, variables)
 		if !ok {
 			continue
 		}
 		for _, pattern := range r.Paths {
 			own := Variables{}
-			if left, ok := matchStart(pattern, rest, c.Allow.EncodedSlashes, own); ok && (left == "" || left == "/") {
+			if left, ok := matchStart(pattern, rest, encodedSlashes, own); ok && (left == "" || left == "/") {
 				maps.Copy(variables, own)
 				variables["under"] = strings.TrimSuffix(path.Raw, rest)
 				return variables, true
