@@ -16,6 +16,7 @@ import (
 	signinapi "github.com/keyvalet/keyvalet/internal/api/signin"
 	"github.com/keyvalet/keyvalet/internal/base/ca"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/learn"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
 )
 
@@ -55,8 +56,8 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	managing := &operator.API{
 		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay,
 		Access: a.access, Approvals: a.approvals, System: a, CA: a.authority, SecretFiles: a.secretFiles,
-		Logins: a.logins,
-		Token:  cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
+		Logins: a.logins, Learn: &learn.Service{Grants: b.Grants, Catalog: b.Catalog, Prices: b.Prices, Log: a.log},
+		Token: cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
 	pages := &console.Console{
 		People: a.people, Consent: a.consent, SignIn: a.relay, Access: a.access, Approvals: a.approvals, Notify: a.notify, Broker: b,

@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -104,6 +106,8 @@ func summarize(l audit.Line) string {
 	switch l.Event {
 	case audit.EventCall:
 		parts = append(parts, l.Method, l.Host+l.Path, l.Capability, l.RequestID)
+	case audit.EventLookUp:
+		parts = append(parts, l.Method, l.Host+l.Path, "for", l.RequestID)
 	case audit.EventResult, audit.EventMessageResult:
 		parts = append(parts, outcome(l), l.RequestID)
 	default:
@@ -200,8 +204,16 @@ func (c *cli) whyCommand() *cobra.Command {
 						cmp.Or(when(last.Event == audit.EventResult, "Upstream: "+outcome(last)+"."), "It is still under way, or the broker died during it.")
 				}
 				say("%s", verdict)
-				fields("Why", last.Reason, "Next step", last.Hint, "Call", strings.TrimSpace(call.Method+" "+call.Host+call.Path), "Capability", call.Capability,
-					"Credential", call.Credential, "Grant", call.GrantID, "Time", call.Time)
+				fields("Why", last.Reason, "Rule", call.Rule, "Next step", last.Hint, "Call", strings.TrimSpace(call.Method+" "+call.Host+call.Path),
+					"Operation", call.Operation, "Reaches", describeReached(call.Reached), "Capability", call.Capability, "Credential", call.Credential, "Grant", call.GrantID, "Time", call.Time)
 			})
 		}))
+}
+
+func describeReached(reached map[string][]string) string {
+	var parts []string
+	for _, kind := range slices.Sorted(maps.Keys(reached)) {
+		parts = append(parts, kind+" "+joined(reached[kind]))
+	}
+	return strings.Join(parts, "; ")
 }

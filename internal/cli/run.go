@@ -72,6 +72,9 @@ func (c *cli) runCommand() *cobra.Command {
 			if known && !quiet {
 				note("keyvalet: %s", summarizeRun(used))
 			}
+			if request.Learn {
+				c.reportLearned(cmd.Context(), s.GrantID)
+			}
 			return exit()
 		})
 	cmd.Long = cmd.Short + `.
@@ -94,8 +97,9 @@ On Linux the program is confined: it cannot read the vault or well-known secret 
 	flags.declare(cmd, "as long as the program runs", "lease")
 	cmd.Flags().StringSliceVar(&keep, "keep-env", nil, "`NAME`s of provider key variables to pass on instead of removing")
 	cmd.Flags().BoolVarP(&quiet, "quiet", "q", false, "leave out the closing line with calls and spend")
+	cmd.Flags().BoolVar(&flags.request.Learn, "learn", false, "when the program ends, print the narrowest grant that admits what it did")
 	confine.declare(cmd)
-	replacedByLease := strings.Fields("capability ask ttl budget max-requests rate model allow-unbounded credential workspace group context allow-host")
+	replacedByLease := strings.Fields("capability ask ttl budget max-requests rate model allow-unbounded credential workspace group context allow-host learn")
 	for _, name := range append(replacedByLease, narrowingFlagNames...) {
 		cmd.MarkFlagsMutuallyExclusive("lease", name)
 	}

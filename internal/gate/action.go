@@ -19,6 +19,8 @@ type Action struct {
 	Verb, Target string
 	// Operation is what the action does, if its Verb and Target do not tell, such as a GraphQL mutation. The protocol sets it once it knows.
 	Operation string
+	// OperationUntold is set if the operation could not be read. Operation then says why.
+	OperationUntold bool
 	// Files lists the local files that the protocol has read for the action.
 	Files []string
 	// Request is the part of the action that only its protocol can read.

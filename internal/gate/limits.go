@@ -6,8 +6,10 @@ import (
 	"strings"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/base/rate"
 	"github.com/keyvalet/keyvalet/internal/gate/ledger"
+	"github.com/keyvalet/keyvalet/internal/model/audit"
 )
 
 // Budgeted reports whether the grant or the credential has a budget. A protocol must then bound an action's cost before it is sent.
@@ -21,12 +23,15 @@ func (t *Ticket) Capped() bool {
 // checkModels applies the grant's limit on models.
 func (t *Ticket) checkModels() error {
 	g := t.Principal.Grant
-	if len(g.Limits.Models) == 0 {
+	if len(g.Limits.Models) == 0 && !g.Learn {
 		return nil
 	}
 	models, err := t.content.Models(t)
 	if err != nil {
 		return err
+	}
+	if g.Learn {
+		t.noteModels(models)
 	}
 	allowed := fault.Clip(strings.Join(g.Limits.Models, ", "), 300)
 	for _, model := range models.Named {
@@ -35,11 +40,29 @@ func (t *Ticket) checkModels() error {
 				Try("use one of those, or its owner widens the list: keyvalet grant update %s --model MODEL…", g.ID)
 		}
 	}
-	if models.Default {
+	if models.Default && len(g.Limits.Models) > 0 {
 		return fault.Policy("the grant allows only the models %s, and the call names none where the provider reads it", allowed).
 			Try("name the model in the request; a call whose model cannot be seen, such as a batch, needs a grant without --model")
 	}
 	return nil
+}
+
+func (t *Ticket) noteModels(models Models) {
+	for _, model := range models.Named {
+		t.noteReached(audit.Models, model)
+	}
+	if models.Default {
+		t.noteUntold(audit.Models)
+	}
+}
+
+// unbudgetedWorst returns what a budget would have reserved for an action of a grant that is made for learning and has none.
+func (t *Ticket) unbudgetedWorst() money.Amount {
+	if !t.Principal.Grant.Learn || t.cost.Worst == nil || t.Budgeted() {
+		return 0
+	}
+	worst, _ := t.cost.Worst(money.Max)
+	return worst
 }
 
 // estimate learns the action's cost. Under a budget it refuses an action whose worst case cannot be known.
@@ -51,6 +74,9 @@ func (t *Ticket) estimate() (err error) {
 	g := t.Principal.Grant
 	switch {
 	case !t.Budgeted():
+		if g.Learn && (t.cost.Unpriced || t.cost.Unbounded != "") {
+			t.noteUntold(audit.Cost)
+		}
 		return nil
 	case t.cost.Unpriced:
 		return fault.Policy("calls of %s may cost money and have no price, so they cannot be kept within a budget", t.Capability.ID).

@@ -145,10 +145,13 @@ func (t *Ticket) observe(kind string) error {
 	learning := t.Principal.Grant.Learn
 	reached, err := t.reach(kind, learning)
 	for i := 0; err == nil && i < len(reached); i++ {
-		if reached[i].Name == "" && !learning {
+		switch r := reached[i]; {
+		case r.Name != "" || learning:
+			_, err = t.nameOf(kind, r)
+		case r.ID != "":
+			t.noteReached(kind, r.ID)
+		default:
 			t.noteUntold(kind + audit.ByID)
-		} else {
-			_, err = t.nameOf(kind, reached[i])
 		}
 	}
 	if _, ok := errors.AsType[*Untold](err); ok {

@@ -46,10 +46,14 @@ func (t *Ticket) decisionEntry() audit.Entry {
 		e.Capability = recordable(action.Capability, 130)
 	}
 	e.Reached, e.Untold, e.Rule = t.reached, t.untold, recordable(t.rule, maxReasonBytes)
+	e.Worst = t.unbudgetedWorst()
 	if t.outer != nil {
 		return e
 	}
 	e.Operation = recordable(action.Operation, 200)
+	if action.OperationUntold {
+		e.Untold = append(e.Untold, audit.Operation)
+	}
 	e.Door, e.Host = action.Door, cmp.Or(t.Host, recordable(action.Host, 260))
 	e.Method, e.Path = recordable(action.Verb, 20), recordable(action.Target, maxTargetBytes)
 	e.Credential = cmp.Or(e.Credential, recordable(action.Credential, 64))

@@ -7,6 +7,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/route"
 	"github.com/keyvalet/keyvalet/internal/api/wire"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/learn"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
@@ -17,6 +18,7 @@ func (a *API) mountGrants(t route.Table) {
 	a.add(t, "GET /api/grants/{id}", route.Owners, "Show a grant", answering(a.getGrant))
 	a.add(t, "PATCH /api/grants/{id}", route.Owners, "Change limits; one that is left out stays, and null removes it",
 		answering(a.updateGrant).reads(limitsPatch{}))
+	a.add(t, "GET /api/grants/{id}/learn", route.Owners, "Work out the narrowest grant that admits what this one did", answering(a.learn))
 	a.add(t, "POST /api/grants/{id}/revoke", route.Owners, "Revoke a grant, or one of its tokens", taking(a.revoke))
 	a.add(t, "POST /api/grants/{id}/attach", route.Owners, "Keep a run's grant alive while this answer stays open", streaming(nil, a.attach))
 	a.add(t, "POST /api/access-requests/{id}/approve", route.Owners, "Approve a request for more, or a call that awaits approval",
@@ -74,6 +76,10 @@ func (a *API) listGrants(r *request) ([]grant.View, error) {
 
 func (a *API) getGrant(r *request) (grant.View, error) {
 	return a.Grants.Get(r.Context(), r.actor, consent.Public(r.id()))
+}
+
+func (a *API) learn(r *request) (*learn.Learned, error) {
+	return a.Learn.From(r.Context(), r.actor, consent.Public(r.id()))
 }
 
 func (a *API) revoke(r *request, in struct {

@@ -11,6 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/ca"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/earn/consent"
+	"github.com/keyvalet/keyvalet/internal/earn/learn"
 	"github.com/keyvalet/keyvalet/internal/earn/lease"
 	"github.com/keyvalet/keyvalet/internal/earn/signin"
 	"github.com/keyvalet/keyvalet/internal/gate/approval"
@@ -41,6 +42,7 @@ type API struct {
 	Consent   *consent.Service
 	Notify    *notify.Service
 	Access    *lease.Service
+	Learn     *learn.Service
 	// SignIn is nil if the relay is off.
 	SignIn *signin.Service
 	System System

@@ -23,6 +23,11 @@ const (
 
 	// Refs is the kind under which Entry.Reached lists the git refs that a call changes.
 	Refs = "ref"
+	// Models is the kind under which Entry.Reached lists the models that a call names, if its grant was made for learning.
+	Models = "model"
+	// Operation and Cost stand in Entry.Untold for a call whose operation could not be read, or whose cost has no bound.
+	Operation = "operation"
+	Cost      = "cost"
 	// ByID follows a kind in Entry.Untold if the call gave an id that was not looked up.
 	ByID = " by id"
 
@@ -59,6 +64,8 @@ type Entry struct {
 
 	// Held is the money that was reserved for the call.
 	Held money.Amount `json:"heldUsd,omitempty"`
+	// Worst is what a budget would have reserved. It is set only for a grant that was made for learning and has no budget.
+	Worst money.Amount `json:"worstUsd,omitempty"`
 
 	Status     int      `json:"status,omitempty"`
 	DurationMs *float64 `json:"durationMs,omitempty"`

@@ -114,6 +114,37 @@ func (l *Log) Export(ctx context.Context, actor identity.Actor, f Filter, fn fun
 	})
 }
 
+// clockSlack is how far apart the clocks of two nodes may be without OfGrant missing a line.
+const clockSlack = time.Hour
+
+// OfGrant calls fn with each line of a grant, oldest first. It reads only what was logged since the grant was created.
+// The caller must have checked that the grant is its actor's.
+func (l *Log) OfGrant(ctx context.Context, grantID string, created time.Time, fn func(Line) error) error {
+	_ = l.Flush() // What is stored stays readable even if this fails.
+	start := created.Add(-clockSlack).UTC().Format(TimeFormat)
+	var after int64
+	err := l.walk(ctx, 0, true, func(r row) error {
+		if gjson.Get(r.line, "time").Str < start {
+			after = r.seq
+			return errEnough
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return l.walk(ctx, after, false, func(r row) error {
+		if gjson.Get(r.line, "grantId").Str != grantID {
+			return nil
+		}
+		line, err := decode([]byte(r.line))
+		if err != nil {
+			return err
+		}
+		return fn(line)
+	})
+}
+
 // NewRequestID returns an id that contains, encrypted, the log's length so far. Find starts reading there, and so needs no index.
 func (l *Log) NewRequestID() string {
 	var id [aes.BlockSize]byte
@@ -135,7 +166,8 @@ func (l *Log) Find(ctx context.Context, actor identity.Actor, requestID string) 
 	}
 	var found []Line
 	err := l.walk(ctx, after, false, func(r row) error {
-		if gjson.Get(r.line, "requestId").Str != requestID {
+		// A call's look-ups are logged before the call itself, and callers rely on the call being the first line.
+		if gjson.Get(r.line, "requestId").Str != requestID || gjson.Get(r.line, "event").Str == EventLookUp {
 			return nil
 		}
 		line, err := decode([]byte(r.line))
@@ -147,7 +179,7 @@ func (l *Log) Find(ctx context.Context, actor identity.Actor, requestID string) 
 	})
 	if err == nil && len(found) == 0 {
 		err = fault.New(fault.NotFound, "no call with that request id is on record").
-			Try("a call whose token was wrong, expired or revoked is only counted; check with `keyvalet grant list --all`, or mint a new token")
+			Try("a call with an unknown token is only counted, and so are most with a token that has ended; check with `keyvalet grant list --all`, or mint a new token")
 	}
 	return found, err
 }

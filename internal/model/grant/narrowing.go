@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	maxGlobs     = 256
+	// MaxGlobs bounds the globs of one limit.
+	MaxGlobs     = 256
 	maxGlobBytes = 256
 	// BranchPrefix goes before a branch's name in the name of its ref.
 	BranchPrefix = "refs/heads/"
@@ -52,17 +53,22 @@ func (n *Narrowing) validate() error {
 }
 
 func checkGlobs(field string, globs []string) error {
-	odd := func(r rune) bool {
-		return unicode.IsSpace(r) || unicode.IsControl(r) || strings.ContainsRune(`?[]\`, r)
-	}
-	if len(globs) > maxGlobs || slices.ContainsFunc(globs, func(glob string) bool {
-		return glob == "" || len(glob) > maxGlobBytes || strings.ContainsFunc(glob, odd)
-	}) {
-		return fault.Invalid("%s must list at most %d names of 1 to %d bytes, without spaces, and with no wildcard but *", field, maxGlobs, maxGlobBytes).
+	if len(globs) > MaxGlobs || slices.ContainsFunc(globs, func(glob string) bool { return !validGlob(glob) }) {
+		return fault.Invalid("%s must list at most %d names of 1 to %d bytes, without spaces, and with no wildcard but *", field, MaxGlobs, maxGlobBytes).
 			Try("for example 'agent/*', in quotes so that the shell leaves the * alone")
 	}
 	return nil
 }
+
+func validGlob(glob string) bool {
+	odd := func(r rune) bool {
+		return unicode.IsSpace(r) || unicode.IsControl(r) || strings.ContainsRune(`?[]\`, r)
+	}
+	return glob != "" && len(glob) <= maxGlobBytes && !strings.ContainsFunc(glob, odd)
+}
+
+// IsPlainName reports whether a name, used as a glob, would match itself and nothing else. On the command line, commas and quotes would split it.
+func IsPlainName(name string) bool { return validGlob(name) && !strings.ContainsAny(name, `*,"`) }
 
 // checkKinds refuses a limit on a kind of resource that none of the grant's providers has, since it would limit nothing.
 func (g *Grant) checkKinds() error {

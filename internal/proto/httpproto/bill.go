@@ -34,7 +34,7 @@ type bill struct {
 // Estimate implements gate.Content.
 func (f *flight) Estimate(t *gate.Ticket) (cost gate.Cost, err error) {
 	tariff := f.ownTariff()
-	if tariff.format != "" && t.Budgeted() {
+	if tariff.format != "" && (t.Budgeted() || t.Principal.Grant.Learn) {
 		if err := f.readForInspection(); err != nil {
 			return gate.Cost{}, err
 		}
@@ -63,6 +63,10 @@ func (b *bill) estimate(table *price.Table, call meter.Call) (cost gate.Cost, er
 		if err := b.quoteTokens(call, &cost); err != nil {
 			return cost, err
 		}
+	} else if b.ticket.Principal.Grant.Learn {
+		// The quote is only for the record. Keeping it would change the call, by adding an output cap to it.
+		cost.Unpriced = b.quoteTokens(call, &cost) != nil
+		cost.KnownAtEnd, b.quote = false, nil
 	}
 	b.meter = meter.New(b.format, b.quote)
 	return cost, nil
@@ -77,9 +81,10 @@ func (b *bill) quoteTokens(call meter.Call, cost *gate.Cost) error {
 	if b.quote, err = request.Quote(b.prices); err != nil {
 		return err
 	}
+	quote := b.quote
 	cost.Unbounded, cost.KnownAtEnd = request.Unbounded, b.knownAtEnd()
 	cost.Worst = func(left money.Amount) (money.Amount, string) {
-		worst, advice := b.quote.Worst(left - b.fee())
+		worst, advice := quote.Worst(left - b.fee())
 		return worst.Plus(b.fee()), advice
 	}
 	return nil

@@ -116,7 +116,25 @@ func (f *flight) operations(format string) ([]string, error) {
 func (f *flight) noteUnreadable(err error) {
 	if err != nil {
 		f.action.Operation = "its operation cannot be told, as " + err.Error()
+		f.action.OperationUntold = true
 	}
+}
+
+// observeOperation puts the call's operation on record, if that takes no more than parsing what is in memory already.
+func (f *flight) observeOperation() error {
+	format := f.operationFormat()
+	if format != "" && (f.ticket.Principal.Grant.Learn || f.readsAsSent(format)) {
+		_, _ = f.operations(format) // The record says so if the operation cannot be told.
+	}
+	return f.parsed.failure
+}
+
+// readsAsSent reports whether the call's operation can be read without reading more of it, or correcting its Content-Type.
+func (f *flight) readsAsSent(format string) bool {
+	if format == catalog.AWS {
+		return f.bodyIsAtHand() || f.call.Header["X-Amz-Target"] != nil
+	}
+	return f.bodyIsAtHand() && (f.length == 0 || strings.Contains(f.call.Header.Get("Content-Type"), "json"))
 }
 
 func (f *flight) graphQL() ([]*graphql.Operation, error) {

@@ -254,7 +254,7 @@ func (s *nameSearch) inBody(format string) error {
 		return nil
 	}
 	// Reading GraphQL may correct the Content-Type, which a call that is only observed must keep.
-	if !s.thorough && (!f.bodyIsAtHand() || f.length > 0 && !strings.Contains(f.call.Header.Get("Content-Type"), "json")) {
+	if !s.thorough && !f.readsAsSent(catalog.GraphQL) {
 		return errBodyUnread
 	}
 	operations, err := f.graphQL()

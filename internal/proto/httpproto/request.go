@@ -91,11 +91,8 @@ func (f *flight) Advise(provider string, granted []*catalog.Capability) string {
 		return "use one of " + strings.Join(catalog.Methods, ", ")
 	}
 	return "no capability of " + provider + " does; the operator can add one and grant it: keyvalet capability create " + provider + "/NAME --provider " + provider +
-		" --methods " + f.call.Method + " --paths " + shellQuote(fault.Clip(f.path.Raw, 200))
+		" --methods " + f.call.Method + " --paths " + fault.ShellQuote(fault.Clip(f.path.Raw, 200))
 }
-
-// shellQuote keeps a caller's text as text in a command that the operator may paste.
-func shellQuote(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
 
 // Prepare implements gate.Content.
 func (f *flight) Prepare(*gate.Ticket) error {
@@ -104,7 +101,7 @@ func (f *flight) Prepare(*gate.Ticket) error {
 	}
 	for _, step := range [...]func() error{
 		f.loadInjector, f.chooseHost, f.checkHeaders, f.checkQuery, f.checkPath, f.checkAddress,
-		f.openUpload, f.limitBody, f.readForSigning, f.findTariff,
+		f.openUpload, f.limitBody, f.readForSigning, f.findTariff, f.observeOperation,
 	} {
 		if err := step(); err != nil {
 			return err
