@@ -38,6 +38,8 @@ var targets = []target{
 	{name: "direct", via: viaNothing, path: "/call", body: question, check: is(answer)},
 	{name: "nginx", via: viaNginx, path: "/call", body: question, check: is(answer)},
 	{name: "passthrough", via: viaKeyvalet, grant: scope("h1"), path: "/v/h1/call", body: question, check: is(answer)},
+	{name: "order", via: viaKeyvalet, grant: scope("h1"), path: "/v/h1/call", body: order, check: is(answer)},
+	{name: "order-with-rule", via: viaKeyvalet, grant: ruled, path: "/v/h1/call", body: order, check: is(answer)},
 	{name: "tunnel", via: viaKeyvalet, tunnel: true, grant: scope("h1"), path: "/call", body: question, check: is(answer)},
 	{name: "envelope", via: viaKeyvalet, grant: scope("h1"), path: "/aivault/proxy", body: envelope("h1/all", "/call", question), check: is(answer)},
 	{name: "passthrough-h2", via: viaKeyvalet, grant: scope("h2"), path: "/v/h2/call", body: question, check: is(answer)},
@@ -50,6 +52,12 @@ var targets = []target{
 	{name: "budgeted-pg", via: viaKeyvalet, postgres: true, grant: budgeted, path: "/v/openai/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
 	{name: "relay", via: viaKeyvalet, signIn: "openai", path: "/v1/chat/completions", body: plainQuestion, check: is(plainAnswer)},
 }
+
+// order is a body of 1 KiB with some forty fields, and ruled is a grant whose rule must parse it for every call.
+var (
+	order = `{"amount":1200,"currency":"eur","note":"` + prose(430) + `","lines":[` + strings.Repeat(`{"sku":"A-1042","count":2,"price":150,"gift":false},`, 10) + `{}]}`
+	ruled = object{"capabilities": []string{"h1/all"}, "denyIf": []string{`path == "/call" && int(body.amount) > 5000`}}
+)
 
 // Every host but http2Host reaches the HTTP/1.1 upstream, since nginx speaks only HTTP/1.1 to an upstream.
 const (

@@ -122,7 +122,7 @@ func tourGrants(op seat) {
 	_, run := b.mint(object{"capabilities": []string{"openai"}, "run": true})
 	_ = b.open(b.request("POST", "/api/grants/"+run+"/attach", operatorToken, nil)).Body.Close()
 	op.want(200, "POST /api/prices/import", object{"prices": []object{{"provider": "openai", "model": "other", "input": 1, "output": 2}}})
-	op.gets("/api/grants/"+id, "/api/usage?by=day,grant,credential,model", "/api/prices", "/api/calls/"+call.requestID())
+	op.gets("/api/grants/"+id, "/api/grants/"+id+"/learn", "/api/usage?by=day,grant,credential,model", "/api/prices", "/api/calls/"+call.requestID())
 }
 
 func tourConsent(op seat) {

@@ -69,7 +69,7 @@ var routeRows = []struct{ who, routes string }{
 	{byPeople, `GET /aivault/credentials, GET /aivault/credentials/{id}, PATCH /aivault/credentials/{id}, DELETE /aivault/credentials/{id},
 		POST /aivault/credentials/{id}/test, POST /api/logins/{id}/finish, GET /aivault/providers, GET /aivault/providers/{id}, GET /api/prices,
 		GET /aivault/capabilities, GET /aivault/capabilities/{id...},
-		GET /api/grants, GET /api/grants/{id}, PATCH /api/grants/{id}, POST /api/grants/{id}/revoke, POST /api/grants/{id}/attach,
+		GET /api/grants, GET /api/grants/{id}, GET /api/grants/{id}/learn, PATCH /api/grants/{id}, POST /api/grants/{id}/revoke, POST /api/grants/{id}/attach,
 		GET /grants, POST /grants/{id}/{action}, POST /api/access-requests/{id}/approve, POST /api/access-requests/{id}/deny,
 		GET /api/usage, GET /api/notifications, POST /api/notifications/read, POST /api/console-links,
 		GET /api/apps, POST /api/apps, GET /api/apps/{id}, PATCH /api/apps/{id}, DELETE /api/apps/{id}, GET /api/apps/{id}/usage,
