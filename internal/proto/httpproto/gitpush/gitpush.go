@@ -64,6 +64,7 @@ func (p *packets) next() (line, capabilities string, _ error) {
 // ReadHead reads a push up to the end of its commands, and not a byte further. Its errors are phrases that finish a sentence.
 func ReadHead(source io.Reader) (*Head, error) {
 	head, p := &Head{}, &packets{source: source}
+	signed := false
 	for {
 		line, capabilities, err := p.next()
 		if errors.Is(err, io.EOF) {
@@ -77,7 +78,11 @@ func ReadHead(source io.Reader) (*Head, error) {
 		id, isShallow := strings.CutPrefix(line, "shallow ")
 		switch {
 		case isShallow && isObjectID(id):
+		case line == "push-cert" && signed:
+			// The server would join the two certificates, and so could find a command that neither has.
+			err = errMalformed
 		case line == "push-cert":
+			signed = true
 			err = head.readCertificate(p)
 		default:
 			err = head.addCommand(line)
