@@ -48,12 +48,12 @@ func branch(name string) Target {
 
 // leavesRefsAlone lists the mutations that change something inside one repository, and no ref.
 var leavesRefsAlone = strings.Fields(`
-	createIssue updateIssue closeIssue reopenIssue deleteIssue pinIssue unpinIssue lockLockable unlockLockable
+	createIssue updateIssue updateIssueIssueType closeIssue reopenIssue deleteIssue pinIssue unpinIssue lockLockable unlockLockable
 	addComment updateIssueComment deleteIssueComment minimizeComment unminimizeComment addReaction removeReaction
 	addLabelsToLabelable removeLabelsFromLabelable clearLabelsFromLabelable createLabel updateLabel deleteLabel
 	addAssigneesToAssignable removeAssigneesFromAssignable replaceActorsForAssignable
 	createPullRequest closePullRequest reopenPullRequest markPullRequestReadyForReview convertPullRequestToDraft
-	disablePullRequestAutoMerge requestReviews markFileAsViewed unmarkFileAsViewed
+	disablePullRequestAutoMerge dequeuePullRequest requestReviews requestReviewsByLogin rerequestReviews markFileAsViewed unmarkFileAsViewed
 	addPullRequestReview submitPullRequestReview updatePullRequestReview deletePullRequestReview dismissPullRequestReview
 	addPullRequestReviewComment updatePullRequestReviewComment deletePullRequestReviewComment
 	addPullRequestReviewThread addPullRequestReviewThreadReply resolveReviewThread unresolveReviewThread
@@ -103,27 +103,22 @@ var changesRefs = map[string]func(input) []Target{
 
 // Refs returns the refs that the operations would create, move or delete.
 func Refs(operations []*graphql.Operation) ([]Target, error) {
+	roots, err := graphql.Roots(operations)
+	if err != nil {
+		return nil, err
+	}
 	var refs []Target
-	for _, o := range operations {
-		if o.Type != "mutation" {
+	for _, root := range roots {
+		name := root.Field.Name
+		if root.Operation.Type != "mutation" || name == "__typename" || slices.Contains(leavesRefsAlone, name) {
 			continue
 		}
-		mutations, err := o.Fields(o.Selections, map[string]bool{})
-		if err != nil {
-			return nil, err
+		changed := changesRefs[name]
+		if changed == nil {
+			return nil, fmt.Errorf("the mutation %.60s is not known to leave branches and their protection alone", name)
 		}
-		for _, field := range mutations {
-			arguments, err := o.Arguments(field)
-			if err != nil {
-				return nil, err
-			}
-			in, _ := arguments["input"].(map[string]any)
-			if changed := changesRefs[field.Name]; changed != nil {
-				refs = append(refs, changed(in)...)
-			} else if field.Name != "__typename" && !slices.Contains(leavesRefsAlone, field.Name) {
-				return nil, fmt.Errorf("the mutation %.60s is not known to leave branches and their protection alone", field.Name)
-			}
-		}
+		in, _ := root.Arguments["input"].(map[string]any)
+		refs = append(refs, changed(in)...)
 	}
 	return refs, nil
 }
@@ -134,7 +129,7 @@ func reposOfMutation(name string, arguments map[string]any) ([]Target, error) {
 		return nil, fmt.Errorf("the mutation %.60s is not known to stay inside one repository", name)
 	}
 	in, _ := arguments["input"].(map[string]any)
-	repos := referencesIn(in)
+	repos := appendReferences(nil, in)
 	if len(repos) == 0 {
 		return nil, fmt.Errorf("the mutation %s names no target", name)
 	}
@@ -145,11 +140,11 @@ func reposOfMutation(name string, arguments map[string]any) ([]Target, error) {
 	return repos, nil
 }
 
-// personFields are the fields of inputs that take the ids of people and teams.
-var personFields = []string{"assigneeIds", "actorIds", "userIds", "teamIds", "botIds"}
+// sharedFields are the fields of inputs that take the ids of people, teams and types of issue, which belong to no repository.
+var sharedFields = []string{"assigneeIds", "actorId", "actorIds", "userIds", "teamIds", "botIds", "issueTypeId"}
 
-// referencesIn finds the ids and the names of repositories in an input, at any depth. GitHub ends the name of every field that takes an id in Id or Ids.
-func referencesIn(in input) (repos []Target) {
+// appendReferences adds the ids and the names of repositories in an input, at any depth. GitHub ends the name of every field that takes an id in Id or Ids.
+func appendReferences(repos []Target, in input) []Target {
 	for _, field := range slices.Sorted(maps.Keys(in)) {
 		takesID := field == "id" || field == "inReplyTo" || field != "clientMutationId" && (strings.HasSuffix(field, "Id") || strings.HasSuffix(field, "Ids"))
 		for _, value := range asList(in[field]) {
@@ -158,11 +153,11 @@ func referencesIn(in input) (repos []Target) {
 			switch {
 			case value == nil:
 			case isObject:
-				repos = append(repos, referencesIn(object)...)
+				repos = appendReferences(repos, object)
 			case field == "repositoryNameWithOwner":
 				repos = append(repos, Target{Name: given})
-			case slices.Contains(personFields, field):
-				repos = append(repos, Target{Node: given, Read: repoOfNodeOrPerson})
+			case slices.Contains(sharedFields, field):
+				repos = append(repos, Target{Node: given, Read: repoOfSharedNode})
 			case takesID:
 				repos = append(repos, Target{Node: given, Read: repoOfNode})
 			}

@@ -45,9 +45,9 @@ func repoOfNode(node gjson.Result) (string, bool) {
 	return text(node, "repository.nameWithOwner")
 }
 
-// repoOfNodeOrPerson also takes the id of someone who is assigned or asked for a review, and who belongs to no repository.
-func repoOfNodeOrPerson(node gjson.Result) (string, bool) {
-	if slices.Contains([]string{"User", "Bot", "Team", "Mannequin"}, node.Get("__typename").Str) {
+// repoOfSharedNode also takes the id of something that belongs to no repository, such as a person who is asked for a review.
+func repoOfSharedNode(node gjson.Result) (string, bool) {
+	if slices.Contains([]string{"User", "Bot", "Team", "Mannequin", "IssueType"}, node.Get("__typename").Str) {
 		return "", true
 	}
 	return repoOfNode(node)

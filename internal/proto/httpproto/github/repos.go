@@ -26,7 +26,7 @@ func words(text string) map[string]bool {
 // staysInside lists the fields that, on every type inside a repository that has them, lead to more of that same repository.
 var staysInside = words(`
 	nodes edges node pageInfo
-	issue issues issueOrPullRequest issueType issueTemplates pinnedIssues label labels milestone milestones
+	issue issues issueOrPullRequest issueTemplates pinnedIssues subIssuesSummary label labels milestone milestones
 	pullRequest pullRequests pullRequestTemplates files reviews latestReviews latestOpinionatedReviews reviewRequests reviewThreads
 	pullRequestReview replyTo autoMergeRequest mergeQueue mergeQueueEntry configuration
 	comments reactionGroups reactions discussion discussions discussionCategories category answer replies
@@ -38,17 +38,19 @@ var staysInside = words(`
 	commentEdge comment reviewEdge thread subject reaction labelable assignable lockedRecord unlockedRecord minimizedComment issueComment pullRequestReviewComment linkedBranch`)
 
 // leadsOutside lists the fields that lead to people, projects and other repositories, and that clients need for their names.
+// A type of issue is among them because it belongs to an organization, and lists the issues of any of its repositories.
 var leadsOutside = words(`
 	author authors committer editor actor creator tagger user users owner mergedBy enabledBy resolvedBy requestedReviewer reviewer
 	assignees assignedActors assignableUsers suggestedActors suggestedReviewers mentionableUsers participants stargazers watchers
 	repository baseRepository headRepository headRepositoryOwner headRef parent templateRepository forks repositoryTopics
+	issueType issueTypes subIssues blockedBy blocking
 	closingIssuesReferences closedByPullRequestsReferences projects projectsV2 projectCards projectItems app`)
 
 // outside lists the fields that may be read outside the repository: first the values, and then the fields that select further.
 var (
 	outsideValues = words(`
-		__typename id databaseId login name slug email date avatarUrl url resourcePath number title optionId
-		nameWithOwner description isPrivate isFork viewerPermission hasIssuesEnabled hasWikiEnabled
+		__typename id databaseId login name slug email date avatarUrl url sshUrl resourcePath number title state color optionId
+		nameWithOwner description isPrivate isFork viewerPermission hasIssuesEnabled hasWikiEnabled mergeCommitAllowed rebaseMergeAllowed squashMergeAllowed
 		totalCount cursor hasNextPage hasPreviousPage startCursor endCursor`)
 	outsideLinks = words(`nodes edges node pageInfo owner user organization repository defaultBranchRef project column topic fieldValueByName teams`)
 )
@@ -61,36 +63,32 @@ type walk struct {
 
 // Repos returns the repositories that the operations would read or change.
 func Repos(operations []*graphql.Operation) ([]Target, error) {
+	roots, err := graphql.Roots(operations)
+	if err != nil {
+		return nil, err
+	}
 	var repos []Target
-	for _, o := range operations {
-		w := walk{o, map[string]bool{}, map[string]bool{}}
-		roots, err := o.Fields(o.Selections, map[string]bool{})
+	var w walk
+	for _, root := range roots {
+		if w.Operation != root.Operation {
+			w = walk{root.Operation, map[string]bool{}, map[string]bool{}}
+		}
+		more, err := w.root(root.Field, root.Arguments)
 		if err != nil {
 			return nil, err
 		}
-		for _, root := range roots {
-			more, err := w.root(root)
-			if err != nil {
-				return nil, err
-			}
-			repos = append(repos, more...)
-		}
+		repos = append(repos, more...)
 	}
 	return repos, nil
 }
 
 // root returns the repositories that one top-level field reaches.
-func (w walk) root(field *ast.Field) (repos []Target, _ error) {
-	arguments, err := w.Arguments(field)
-	if err != nil {
-		return nil, err
-	}
-	given := input(arguments)
+func (w walk) root(field *ast.Field, given input) (repos []Target, err error) {
 	switch {
 	case field.Name == "__typename":
 		return nil, nil
 	case w.Type == "mutation":
-		repos, err = reposOfMutation(field.Name, arguments)
+		repos, err = reposOfMutation(field.Name, given)
 	case w.Type != "query":
 		err = errors.New("it is a subscription")
 	case slices.Contains([]string{"__schema", "__type", "rateLimit", "meta", "license", "licenses"}, field.Name):

@@ -10,6 +10,9 @@ import (
 // scopeQualifier matches a qualifier that says where to search, wherever it stands in the text, and its value.
 var scopeQualifier = lazy.Regexp(`(?i)(repo|org|user|owner)\s*:\s*"?([^\s")]*)`)
 
+// wholeQualifier matches a word that is nothing but a repo: qualifier with a repository's name.
+var wholeQualifier = lazy.Regexp(`^repo:([\w.-]+/[\w.-]+|"[\w.-]+/[\w.-]+")$`)
+
 var errUnconfined = errors.New("it is a search that repo:OWNER/NAME does not confine; it may have no org: or user:, and no OR or NOT outside brackets")
 
 // SearchedRepos returns the repositories to which the text of a search is confined.
@@ -35,9 +38,11 @@ func confined(text string) bool {
 		return false
 	}
 	hasRepo, quoted, depth := false, false, 0
+	// negated is set after a word that GitHub might take to negate the next one.
+	negated := false
 	for word := range strings.SplitSeq(text, " ") {
-		if !quoted && depth == 0 {
-			hasRepo = hasRepo || strings.HasPrefix(word, "repo:")
+		if !quoted && depth == 0 && !negated && wholeQualifier().MatchString(word) {
+			hasRepo = true
 		}
 		var bare strings.Builder
 		for _, c := range word {
@@ -58,7 +63,8 @@ func confined(text string) bool {
 			}
 		}
 		for part := range strings.FieldsSeq(bare.String()) {
-			if part == "OR" || part == "NOT" || strings.HasPrefix(part, "/") || strings.Contains(part, ":/") {
+			negated = part == "-" || strings.EqualFold(part, "not")
+			if strings.EqualFold(part, "OR") || part == "NOT" || strings.HasPrefix(part, "/") || strings.Contains(part, ":/") {
 				return false
 			}
 		}

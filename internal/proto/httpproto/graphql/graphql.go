@@ -19,6 +19,8 @@ import (
 
 const (
 	maxTokens = 15_000
+	// maxBatchTokens is divided evenly among the parts of a batch, since all of them are in memory at once.
+	maxBatchTokens = 4 * maxTokens
 	// maxOperations bounds the operations in one request, in all the parts of a batch together.
 	maxOperations = 64
 )
@@ -28,7 +30,7 @@ type Operation struct {
 	Type       string
 	Selections ast.SelectionSet
 
-	fragments ast.FragmentDefinitionList
+	fragments map[string]ast.SelectionSet
 	// variables has the request's values, and the operation's defaults for the others.
 	variables map[string]any
 }
@@ -43,11 +45,15 @@ func Read(request *fields.Fields) ([]*Operation, error) {
 			}
 			members[name] = gjson.Result{Type: gjson.String, Str: values[0]}
 		}
-		return readMembers(members)
+		return readMembers(members, maxTokens)
 	}
 	var all []*Operation
-	for _, part := range request.JSON.Array() {
-		operations, err := readMembers(part.Map())
+	parts := request.JSON.Array()
+	if len(parts) > maxOperations {
+		return nil, errTooManyOperations
+	}
+	for _, part := range parts {
+		operations, err := readMembers(part.Map(), min(maxTokens, maxBatchTokens/len(parts)))
 		if err != nil {
 			return nil, err
 		}
@@ -67,7 +73,7 @@ var (
 )
 
 // readMembers reads one request of a batch. Any member that could name a stored query is refused, since the server might run that one.
-func readMembers(members map[string]gjson.Result) ([]*Operation, error) {
+func readMembers(members map[string]gjson.Result, tokenLimit int) ([]*Operation, error) {
 	for name, value := range members {
 		unused := value.Type == gjson.Null || value.IsObject() && len(value.Map()) == 0
 		if name != "query" && name != "variables" && name != "operationName" && !unused {
@@ -86,8 +92,11 @@ func readMembers(members map[string]gjson.Result) ([]*Operation, error) {
 		}
 		variables = inner.JSON
 	}
-	given, _ := variables.Value().(map[string]any)
-	return Parse(members["query"].Str, given)
+	given, isObject := variables.Value().(map[string]any)
+	if !isObject && variables.String() != "" {
+		return nil, errors.New("its variables are not an object")
+	}
+	return parse(members["query"].Str, given, tokenLimit)
 }
 
 // unclear matches text on which GraphQL's parsers disagree: characters that end a comment for only some, and runs of quotes around a block string.
@@ -95,13 +104,17 @@ var unclear = lazy.Regexp(`[\x00-\x08\x0b\x0c\x0e-\x1f\x{85}\x{2028}\x{2029}]|\r
 
 // Parse returns the operations in the text of a document.
 func Parse(text string, variables map[string]any) ([]*Operation, error) {
+	return parse(text, variables, maxTokens)
+}
+
+func parse(text string, variables map[string]any, tokenLimit int) ([]*Operation, error) {
 	if unclear().MatchString(text) {
 		return nil, errors.New("its text has control characters or quotes that parsers read in different ways")
 	}
-	document, err := parser.ParseQueryWithTokenLimit(&ast.Source{Input: text}, maxTokens)
+	document, err := parser.ParseQueryWithTokenLimit(&ast.Source{Input: text}, tokenLimit)
 	switch {
 	case err != nil:
-		return nil, fmt.Errorf("it is not valid GraphQL of at most %d tokens", maxTokens)
+		return nil, fmt.Errorf("it is not valid GraphQL, nests too deeply, or has more than %d tokens", tokenLimit)
 	case len(document.Operations) == 0:
 		return nil, errNoQuery
 	case len(document.Operations) > maxOperations:
@@ -109,9 +122,13 @@ func Parse(text string, variables map[string]any) ([]*Operation, error) {
 	case repeats(document.Fragments, func(f *ast.FragmentDefinition) string { return f.Name }):
 		return nil, errors.New("it defines a fragment twice")
 	}
+	fragments := make(map[string]ast.SelectionSet, len(document.Fragments))
+	for _, fragment := range document.Fragments {
+		fragments[fragment.Name] = fragment.SelectionSet
+	}
 	var operations []*Operation
 	for _, definition := range document.Operations {
-		o := &Operation{Type: string(definition.Operation), Selections: definition.SelectionSet, fragments: document.Fragments}
+		o := &Operation{Type: string(definition.Operation), Selections: definition.SelectionSet, fragments: fragments}
 		if err := o.setVariables(definition.VariableDefinitions, variables); err != nil {
 			return nil, err
 		}

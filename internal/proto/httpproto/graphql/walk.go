@@ -3,9 +3,12 @@ package graphql
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/vektah/gqlparser/v2/ast"
+
+	"github.com/keyvalet/keyvalet/internal/proto/httpproto/fields"
 )
 
 // Fields returns the fields of a selection, with those of its fragments in their place.
@@ -13,50 +16,119 @@ import (
 // spread has the names of the fragments that were followed already, and they are not followed again. So a caller that passes
 // the same map at every level visits each fragment once, however the fragments nest or refer to each other.
 func (o *Operation) Fields(selections ast.SelectionSet, spread map[string]bool) ([]*ast.Field, error) {
-	var all []*ast.Field
+	return o.appendFields(nil, selections, spread)
+}
+
+func (o *Operation) appendFields(all []*ast.Field, selections ast.SelectionSet, spread map[string]bool) (_ []*ast.Field, err error) {
 	for _, selection := range selections {
-		var inner ast.SelectionSet
 		switch s := selection.(type) {
 		case *ast.Field:
 			all = append(all, s)
 		case *ast.InlineFragment:
-			inner = s.SelectionSet
+			all, err = o.appendFields(all, s.SelectionSet, spread)
 		case *ast.FragmentSpread:
-			fragment := o.fragments.ForName(s.Name)
-			if fragment == nil {
+			fragment, defined := o.fragments[s.Name]
+			if !defined {
 				return nil, fmt.Errorf("it uses the fragment %.40s, which it does not define", s.Name)
 			}
 			if !spread[s.Name] {
-				spread[s.Name], inner = true, fragment.SelectionSet
+				spread[s.Name] = true
+				all, err = o.appendFields(all, fragment, spread)
 			}
 		}
-		more, err := o.Fields(inner, spread)
 		if err != nil {
 			return nil, err
 		}
-		all = append(all, more...)
 	}
 	return all, nil
 }
 
 // RootFields returns the names of the top-level fields of the operations, each once. An alias does not hide a field's own name.
 func RootFields(operations []*Operation) ([]string, error) {
-	names := []string{}
+	names := map[string]bool{}
 	for _, o := range operations {
 		roots, err := o.Fields(o.Selections, map[string]bool{})
 		if err != nil {
 			return nil, err
 		}
 		for _, field := range roots {
-			names = append(names, field.Name)
+			names[field.Name] = true
 		}
 	}
-	slices.Sort(names)
-	return slices.Compact(names), nil
+	sorted := slices.AppendSeq([]string{}, maps.Keys(names))
+	slices.Sort(sorted)
+	return sorted, nil
 }
 
-// Arguments returns a field's arguments, with the operation's variables filled in.
-func (o *Operation) Arguments(field *ast.Field) (map[string]any, error) {
+// Root is a top-level field of an operation.
+type Root struct {
+	Operation *Operation
+	Field     *ast.Field
+	// Arguments has the operation's variables filled in.
+	Arguments map[string]any
+}
+
+// A short request can use one large variable thousands of times. These bound the roots of a request and their arguments, as they are filled in.
+const (
+	maxRoots          = 1000
+	maxArgumentValues = 20_000
+	maxArgumentBytes  = 2 * fields.MaxBytes
+)
+
+// Roots returns the top-level fields of the operations.
+func Roots(operations []*Operation) ([]Root, error) {
+	var roots []Root
+	left := allowance{values: maxArgumentValues, bytes: maxArgumentBytes}
+	for _, o := range operations {
+		selected, err := o.Fields(o.Selections, map[string]bool{})
+		if err != nil {
+			return nil, err
+		}
+		if len(roots)+len(selected) > maxRoots {
+			return nil, fmt.Errorf("it has more than %d top-level fields", maxRoots)
+		}
+		for _, field := range selected {
+			arguments, err := o.arguments(field)
+			if err != nil {
+				return nil, err
+			}
+			if !left.take(arguments) {
+				return nil, errors.New("its arguments are too large once its variables are filled in")
+			}
+			roots = append(roots, Root{o, field, arguments})
+		}
+	}
+	return roots, nil
+}
+
+// allowance is how many more values, and bytes of text in them, a request's arguments may have.
+type allowance struct{ values, bytes int }
+
+// take counts a value with all that is in it, and reports whether it fits.
+func (a *allowance) take(value any) bool {
+	a.values--
+	switch v := value.(type) {
+	case string:
+		a.bytes -= len(v)
+	case []any:
+		for _, item := range v {
+			if !a.take(item) {
+				return false
+			}
+		}
+	case map[string]any:
+		for name, member := range v {
+			a.bytes -= len(name)
+			if !a.take(member) {
+				return false
+			}
+		}
+	}
+	return a.values >= 0 && a.bytes >= 0
+}
+
+// arguments returns a field's arguments, with the operation's variables filled in.
+func (o *Operation) arguments(field *ast.Field) (map[string]any, error) {
 	object := &ast.Value{Kind: ast.ObjectValue}
 	for _, argument := range field.Arguments {
 		object.Children = append(object.Children, &ast.ChildValue{Name: argument.Name, Value: argument.Value})
