@@ -231,6 +231,9 @@ func (v Variables) Name(template string) (string, bool) {
 	return name, err == nil && !strings.Contains(name, "%")
 }
 
+// Loosely is Fill with every decoding that a lenient server might apply.
+func (v Variables) Loosely(template string) string { return decodeFully(v.Fill(template)) }
+
 // ResourceNoun returns the word for a kind of resource in a sentence.
 func ResourceNoun(kind string) string {
 	if kind == "repo" {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/tidwall/gjson"
@@ -38,7 +39,9 @@ type nameKey struct {
 // lookUpID returns the name of the resource with an id. It asks the upstream at most once a minute.
 func (s *nameSearch) lookUpID(id string) (string, error) {
 	return s.f.broker.names.Get(nameKey{s.f.injector, s.kind + " " + id, time.Now().Unix() / 60}, func() (string, error) {
-		return s.lookUpAt(&catalog.Place{LookUp: &s.naming.IDs.LookUp}, catalog.Variables{"id": url.PathEscape(id)})
+		// An id has a slash only where its form allows one, as Bitbucket's does between the workspace and the repository.
+		escaped := strings.ReplaceAll(url.PathEscape(id), "%2F", "/")
+		return s.lookUpAt(&catalog.Place{LookUp: &s.naming.IDs.LookUp}, catalog.Variables{"id": escaped})
 	})
 }
 

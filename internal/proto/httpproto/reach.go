@@ -67,6 +67,9 @@ func (s *nameSearch) run() error {
 			continue
 		}
 		described = true
+		if err := s.checkGuards(route, variables); err != nil {
+			return err
+		}
 		for j := range route.Places {
 			if err := s.atPlace(&route.Places[j], variables); err != nil {
 				return err
@@ -108,6 +111,8 @@ func (s *nameSearch) atPlace(place *catalog.Place, variables catalog.Variables) 
 	// given is set if the upstream will certainly find a value at the place, and so will not use its default.
 	given := true
 	switch {
+	case place.Body == "git-push-without-options":
+		return s.inPushWithoutOptions()
 	case place.Body != "":
 		return s.inBody(place.Body)
 	case place.LookUp != nil:
