@@ -198,6 +198,7 @@ func TestABitbucketGrantStaysInItsRepositoryAndBranches(t *testing.T) {
 		"GET"+app+"/diff/acme/payroll%3Aabc..main",
 		"POST"+app+`/pullrequests {"source":{"repository":{"uuid":"{0f1e2d3c}"}}}`,
 		"POST"+app+`/src {"branch":"agent/x"}`,
+		"POST"+app+"/src branch=agent/x&files=branch",
 		"POST"+app+`/pipelines {"target":{"ref_name":"main"}}`,
 	)
 }
