@@ -70,6 +70,7 @@ var providers = []provider{
 	{id: "h1", host: http1Host},
 	{id: "h2", host: http2Host},
 	{id: "openai", host: "api.openai.com", builtIn: true},
+	{id: "github", host: "github.com", builtIn: true},
 }
 
 // provider is a provider from keyvalet's catalogue, or a made-up one with the single capability ID/all.

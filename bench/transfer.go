@@ -11,9 +11,19 @@ import (
 type transfer struct {
 	name string
 	up   bool
+	path string
+	// start is sent before the text of a body that goes up.
+	start string
+	// provider is the one whose credential keyvalet uses, under a token that is minted from grant.
+	provider string
+	grant    object
 }
 
-var transfers = []transfer{{"upload", true}, {"download", false}}
+var transfers = []transfer{
+	{name: "upload", up: true, path: "/upload", provider: "h1", grant: scope("h1")},
+	{name: "download", path: "/download", provider: "h1", grant: scope("h1")},
+	{name: "push", up: true, path: pushPath, start: pushHead, provider: "github", grant: pushGrant},
+}
 
 // speed makes the transfer once and returns MiB per second.
 func (t transfer) speed(ctx context.Context, e endpoint, prefix string, size int64) (float64, error) {
@@ -29,7 +39,8 @@ func (t transfer) speed(ctx context.Context, e endpoint, prefix string, size int
 		method, sent, received = "POST", size, 0
 	}
 	began := time.Now()
-	if _, err := c.Write(e.head(method, fmt.Sprintf("%s/%s/%d", prefix, t.name, size), "text/plain", sent)); err != nil {
+	head := e.head(method, fmt.Sprintf("%s%s?size=%d", prefix, t.path, size), "text/plain", int64(len(t.start))+sent)
+	if _, err := c.Write(append(head, t.start...)); err != nil {
 		return 0, err
 	}
 	errSend := writeText(c, sent)
@@ -48,7 +59,7 @@ func (t transfer) compare(ctx context.Context, r *rig, o options) (nginx, keyval
 		return nil, nil, 0, err
 	}
 	theirs, errTheirs := r.endpoint(ctx, viaNginx, nil)
-	ours, errOurs := r.endpoint(ctx, viaKeyvalet, scope("h1"))
+	ours, errOurs := r.endpoint(ctx, viaKeyvalet, t.grant)
 	if err := cmp.Or(errTheirs, errOurs); err != nil {
 		return nil, nil, 0, err
 	}
@@ -57,7 +68,7 @@ func (t transfer) compare(ctx context.Context, r *rig, o options) (nginx, keyval
 		if nginx[i], err = t.speed(ctx, theirs, "", o.mebibytes*mebibyte); err != nil {
 			return nil, nil, 0, fmt.Errorf("%s through nginx: %w", t.name, err)
 		}
-		if keyvalet[i], err = t.speed(ctx, ours, "/v/h1", o.mebibytes*mebibyte); err != nil {
+		if keyvalet[i], err = t.speed(ctx, ours, "/v/"+t.provider, o.mebibytes*mebibyte); err != nil {
 			return nil, nil, 0, fmt.Errorf("%s through keyvalet: %w", t.name, err)
 		}
 	}

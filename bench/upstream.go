@@ -30,18 +30,26 @@ var upstreamRoutes = map[string]http.HandlerFunc{
 	"GET /events":               events.serveStream,
 	"POST /events/next":         events.serveNext,
 	"GET /v1/models":            func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, `{"data":[]}`) }, // a sign-in checks its key here
-	"POST /upload/{size}": func(w http.ResponseWriter, r *http.Request) {
-		size, _ := strconv.ParseInt(r.PathValue("size"), 10, 64)
-		if err := readText(r.Body, size); err != nil {
-			http.Error(w, err.Error(), http.StatusBadRequest)
-		}
-	},
-	"GET /download/{size}": func(w http.ResponseWriter, r *http.Request) {
-		size, _ := strconv.ParseInt(r.PathValue("size"), 10, 64)
+	"POST /upload":              serveUpload,
+	"POST " + pushPath:          servePush,
+	"GET /download": func(w http.ResponseWriter, r *http.Request) {
+		size := sizeOf(r)
 		w.Header().Set("Content-Type", "text/plain")
-		w.Header().Set("Content-Length", r.PathValue("size"))
+		w.Header().Set("Content-Length", strconv.FormatInt(size, 10))
 		_ = writeText(w, size)
 	},
+}
+
+// sizeOf returns how many bytes of text a transfer has.
+func sizeOf(r *http.Request) int64 {
+	size, _ := strconv.ParseInt(r.URL.Query().Get("size"), 10, 64)
+	return size
+}
+
+func serveUpload(w http.ResponseWriter, r *http.Request) {
+	if err := readText(r.Body, sizeOf(r)); err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+	}
 }
 
 // serveUpstream serves HTTP/1.1 on one port and HTTP/2 on another. Each port speaks only its own version, so no row can measure the
@@ -52,7 +60,8 @@ func serveUpstream(ctx context.Context, dir string) error {
 		mux.Handle(pattern, handler)
 	}
 	guarded := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Header.Get("Authorization") != "Bearer "+upstreamKey {
+		// git's host gets the key as a password.
+		if _, password, _ := r.BasicAuth(); password != upstreamKey && r.Header.Get("Authorization") != "Bearer "+upstreamKey {
 			http.Error(w, "the upstream got the wrong key", http.StatusUnauthorized)
 			return
 		}
