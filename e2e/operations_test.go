@@ -134,9 +134,9 @@ func TestAnS3GrantStaysInItsBucketInEverySpelling(t *testing.T) {
 		g.stops(reachesAnother, "PUT /reports/b?partNumber=1&uploadId=u", "X-Amz-Copy-Source", strings.Replace(form, "NAME", "payroll", 1))
 	}
 	for _, source := range []string{"reports/../payroll/a", "%70ayroll/a", "arn:aws:s3:eu-west-1:123456789012:accesspoint/payroll/object/a"} {
-		g.stops(cannotBeTold, "PUT /reports/b", "X-Amz-Copy-Source", source)
+		g.stops(reachIsUnknown, "PUT /reports/b", "X-Amz-Copy-Source", source)
 	}
-	g.stopsAll(cannotBeTold,
+	g.stopsAll(reachIsUnknown,
 		"GET /",
 		"PUT /reports/b?X-Amz-Copy-Source=payroll/a",
 		"PUT /reports?replication <ReplicationConfiguration/>",

@@ -44,7 +44,7 @@ func TestAGitLabGrantStaysInItsRepository(t *testing.T) {
 		`POST /api/v4/projects/7/merge_requests {"title":"t","target_project_id":8}`,
 		"POST /api/v4/projects/7/repository/commits branch=b&start_project=acme/tools/payroll",
 	)
-	g.stopsAll(cannotBeTold,
+	g.stopsAll(reachIsUnknown,
 		"GET /api/v4/projects/9/issues",
 		"GET /api/v4/projects/acme%252Ftools%252Fapp/issues",
 		"GET /api/v4/issues",
@@ -90,7 +90,7 @@ func TestAGitLabGrantChangesOnlyItsBranchesOverTheAPI(t *testing.T) {
 		"DELETE"+project+"/repository/tags/v1",
 		"POST"+project+"/releases tag_name=v1&ref=main",
 	)
-	g.stopsAll(cannotBeTold,
+	g.stopsAll(reachIsUnknown,
 		"PUT"+project+"/merge_requests/1/merge.json",
 		"PUT"+project+"/repository/branches/main/unprotect",
 		"DELETE"+project+"/repository/merged_branches",
@@ -193,7 +193,7 @@ func TestABitbucketGrantStaysInItsRepositoryAndBranches(t *testing.T) {
 		"POST"+app+"/pullrequests/1/merge",
 		"PUT"+app+`/pullrequests/2 {"destination":{"branch":{"name":"main"}}}`,
 	)
-	g.stopsAll(cannotBeTold,
+	g.stopsAll(reachIsUnknown,
 		"GET "+repos+"acme",
 		"GET"+app+"/diff/acme/payroll%3Aabc..main",
 		"POST"+app+`/pullrequests {"source":{"repository":{"uuid":"{0f1e2d3c}"}}}`,

@@ -81,7 +81,7 @@ func (g limitedGrant) stopsAll(reason string, calls ...string) {
 const (
 	reachesAnother = "this call reaches"
 	changesAnother = "this call would change"
-	cannotBeTold   = "cannot be told"
+	reachIsUnknown = "cannot be told"
 )
 
 // fakeRecords answers each of the given targets with its JSON, and any other with an empty object.
@@ -123,7 +123,7 @@ func TestASlackGrantStaysInItsChannels(t *testing.T) {
 		`POST /api/chat.postMessage?channel=builds {"channel":"payroll"}`,
 		"POST /api/conversations.rename channel=C0BUILDS1&name=general",
 	)
-	g.stopsAll(cannotBeTold,
+	g.stopsAll(reachIsUnknown,
 		"POST /api/chat.postMessage text=hi",
 		"POST /api/chat.postMessage channel=U0SOMEONE",
 		"POST /api/chat.postMessage channel=%40ursula",
@@ -164,7 +164,7 @@ func TestAGoogleCloudGrantStaysInItsBucketsAndProjects(t *testing.T) {
 		g.passes(strings.NewReplacer("BUCKET", "reports", "PROJECT", "acme-dev").Replace(call))
 		g.stops(reachesAnother, strings.NewReplacer("BUCKET", "payroll", "PROJECT", "acme-prod").Replace(call))
 	}
-	g.stopsAll(cannotBeTold,
+	g.stopsAll(reachIsUnknown,
 		"GET /storage/v1/b?project=acme-dev",
 		"POST /storage/v1/b/reports/o/a/copyTo/b/reports/o/b?destinationBucket=payroll",
 		"POST /storage/v1/b/reports/o/a%2FcopyTo%2Fb%2Fpayroll%2Fo%2Fb",
@@ -177,7 +177,7 @@ func TestAGoogleCloudGrantStaysInItsBucketsAndProjects(t *testing.T) {
 	allow := object{"hosts": []string{"storage.googleapis.com"}, "methods": []string{"GET", "POST"}, "pathPrefixes": []string{"/"}}
 	b.operate("POST", "/aivault/capabilities", object{"id": "gcp/all-storage", "provider": "gcp", "allow": allow}).wantStatus(201)
 	g = b.limited("gcp", object{"capabilities": []string{"gcp/all-storage"}, "only": object{"bucket": []string{"reports"}}})
-	g.stopsAll(cannotBeTold, "POST /batch/storage/v1 parts", "GET /payroll/a.txt")
+	g.stopsAll(reachIsUnknown, "POST /batch/storage/v1 parts", "GET /payroll/a.txt")
 }
 
 func googleServiceAccountForFakes() object {
@@ -203,7 +203,7 @@ func TestAGrantStaysInItsProjects(t *testing.T) {
 		g := b.limited(c.provider, object{"only": object{"project": []string{c.own}}})
 		g.passes(fmt.Sprintf(c.call, c.own))
 		g.stops(reachesAnother, fmt.Sprintf(c.call, c.other))
-		g.stopsAll(cannotBeTold, c.untold...)
+		g.stopsAll(reachIsUnknown, c.untold...)
 	}
 	g := b.limited("vercel", object{"only": object{"project": []string{"site", "p*"}}})
 	g.passes("GET /v9/projects/prj_Site1/domains")
