@@ -18,11 +18,13 @@ import (
 type gitHost struct {
 	*broker
 	root string
+	// serve is what the upstream does with a request.
+	serve http.HandlerFunc
 }
 
 // startGitHost serves acme/app and acme/secret, each with the branches main and release. The folder "app" is a clone of the first.
 func startGitHost(t *testing.T, objectFormat string) gitHost {
-	h := gitHost{start(t).needs("git"), t.TempDir()}
+	h := gitHost{broker: start(t).needs("git"), root: t.TempDir()}
 	h.store("github", "github", gitHubKey)
 	h.write(".gitconfig", "[user]\nname = Ada\nemail = ada@example.com\n")
 	h.shell(`git init -q -b main --object-format=` + objectFormat + ` seed
@@ -32,7 +34,7 @@ func startGitHost(t *testing.T, objectFormat string) gitHost {
 		Path: must(exec.LookPath("git")), Args: []string{"http-backend"},
 		Env: []string{"GIT_PROJECT_ROOT=" + h.root, "GIT_HTTP_EXPORT_ALL=1", "REMOTE_USER=octo"},
 	}
-	h.up.handle(func(w http.ResponseWriter, r *http.Request) {
+	h.serve = func(w http.ResponseWriter, r *http.Request) {
 		if _, password, _ := r.BasicAuth(); r.Host != "github.com" || password != gitHubKey {
 			fakeJSON(w, 401, `{"message":"Bad credentials"}`)
 			return
@@ -40,7 +42,8 @@ func startGitHost(t *testing.T, objectFormat string) gitHost {
 		// GitHub takes a name in any letter case. Package cgi refuses chunks, and git reads to the end without a length.
 		r.URL.Path, r.TransferEncoding = strings.ToLower(r.URL.Path), nil
 		backend.ServeHTTP(w, r)
-	})
+	}
+	h.up.handle(h.serve)
 	h.wantDone("git clone -q https://github.com/acme/app.git")
 	return h
 }

@@ -8,6 +8,8 @@ const (
 	GraphQL = "graphql"
 	// AWS names an action, in a header or in a form.
 	AWS = "aws"
+	// GitLFS names download or upload, in the JSON body of a request for large files.
+	GitLFS = "git-lfs"
 )
 
 // Operations narrows a capability to some of the operations of such an API. It has either Only or Except.

@@ -26,7 +26,7 @@ func (f *flight) mayBePush() bool {
 // gitRepo returns the repository of a request in git's own protocol, or "" for any other call.
 func (f *flight) gitRepo() string {
 	path := f.path.Tidy()
-	for _, ending := range []string{"/info/refs", "/git-upload-pack", "/git-receive-pack"} {
+	for _, ending := range []string{"/info/refs", "/git-upload-pack", "/git-receive-pack", "/info/lfs/objects/batch"} {
 		if at := len(path) - len(ending); at > 0 && strings.EqualFold(path[at:], ending) {
 			return strings.TrimSuffix(path[1:at], ".git")
 		}
@@ -84,6 +84,22 @@ func readPushHead(body io.Reader, codings []string) (*gitpush.Head, error) {
 	}
 	plain.Multistream(false)
 	return gitpush.ReadHead(plain)
+}
+
+// lfsOperation returns whether git LFS asks to download or to upload large files.
+func (f *flight) lfsOperation() (string, error) {
+	body, err := f.bodyFields()
+	if err != nil {
+		return "", err
+	}
+	operations, err := body.Values("operation")
+	if err != nil {
+		return "", err
+	}
+	if f.query != "" || len(operations) != 1 || operations[0] != "download" && operations[0] != "upload" {
+		return "", errors.New("it does not name either download or upload, in its body alone")
+	}
+	return operations[0], nil
 }
 
 // takenBytes is a reader that keeps all that it reads, against the grant's share.

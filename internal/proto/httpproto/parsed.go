@@ -93,7 +93,7 @@ func (f *flight) operationFormat() string {
 	return ""
 }
 
-// operations returns the types of a GraphQL request's operations, or the action of a request to AWS.
+// operations returns the types of a GraphQL request's operations, the action of a request to AWS, or the operation of one by git LFS.
 func (f *flight) operations(format string) ([]string, error) {
 	return f.parsed.operations.get(func() ([]string, error) {
 		if format == catalog.AWS {
@@ -101,6 +101,12 @@ func (f *flight) operations(format string) ([]string, error) {
 			f.action.Operation = action
 			f.noteUnreadable(err)
 			return []string{action}, err
+		}
+		if format == catalog.GitLFS {
+			operation, err := f.lfsOperation()
+			f.action.Operation = operation
+			f.noteUnreadable(err)
+			return []string{operation}, err
 		}
 		operations, err := f.graphQL()
 		f.noteUnreadable(err)

@@ -191,7 +191,7 @@ func (f *flight) writes() bool {
 	case format == catalog.GraphQL:
 		operations, err := f.graphQL()
 		return err != nil || graphQLType(operations) != "query"
-	case format == catalog.AWS:
+	case format == catalog.AWS || format == catalog.GitLFS:
 		actions, err := f.operations(format)
 		return err != nil || !catalog.BuiltIn(f.ticket.Credential.Provider).OnlyReads(f.ticket.Capability.Host(), actions)
 	case f.onlyGets():
