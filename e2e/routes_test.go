@@ -42,7 +42,7 @@ var routeRows = []struct{ who, routes string }{
 	// These take a secret of their own, which no token stands in for.
 	{"", `POST /login/link, POST /login/passkey/register/options, POST /teams/messages`},
 
-	{"proxy app", passthroughRoute + `, ` + tunnelRoute + `, POST /aivault/proxy, GET /aivault/ws, /mcp, GET /aivault/me, GET /aivault/access-requests/{id}`},
+	{"proxy app", passthroughRoute + `, ` + tunnelRoute + `, POST /aivault/proxy, GET /aivault/ws, GET /aivault/connections/{credential}, /mcp, GET /aivault/me, GET /aivault/access-requests/{id}`},
 	{"proxy", `POST /aivault/access-requests`},
 	{"app", `POST /proxy/chat`},
 	{"sign-in", `/v1/, GET /v1/models, POST /v1/chat/completions, POST /v1/responses, GET /auth/whoami, GET /auth/usage, POST /auth/budget`},
@@ -67,7 +67,7 @@ var routeRows = []struct{ who, routes string }{
 	{"ADMIN REQUESTER APPROVER", `POST /api/requests`},
 	// Each sees only what is their own.
 	{byPeople, `GET /aivault/credentials, GET /aivault/credentials/{id}, PATCH /aivault/credentials/{id}, DELETE /aivault/credentials/{id},
-		POST /aivault/credentials/{id}/test, POST /api/logins/{id}/finish, GET /aivault/providers, GET /aivault/providers/{id}, GET /api/prices,
+		POST /aivault/credentials/{id}/test, POST /aivault/credentials/{id}/reader, POST /api/logins/{id}/finish, GET /aivault/providers, GET /aivault/providers/{id}, GET /api/prices,
 		GET /aivault/capabilities, GET /aivault/capabilities/{id...},
 		GET /api/grants, GET /api/grants/{id}, GET /api/grants/{id}/learn, PATCH /api/grants/{id}, POST /api/grants/{id}/revoke, POST /api/grants/{id}/attach,
 		GET /grants, POST /grants/{id}/{action}, POST /api/access-requests/{id}/approve, POST /api/access-requests/{id}/deny,

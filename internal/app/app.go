@@ -26,6 +26,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/people"
 	"github.com/keyvalet/keyvalet/internal/model/price"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/proto/connection"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/inject"
 )
@@ -41,20 +42,21 @@ func Version() string {
 // app is a broker with its storage open.
 type app struct {
 	*config
-	db        *store.DB
-	keys      *seal.Keys
-	log       *audit.Log
-	broker    *httpproto.Broker
-	approvals *approval.Desk
-	authority *ca.Authority
-	logins    *oauthlogin.Logins
-	people    *people.Service
-	consent   *consent.Service
-	relay     *signin.Service
-	access    *lease.Service
-	notify    *notify.Service
-	started   time.Time
-	failing   failingJobs
+	db          *store.DB
+	keys        *seal.Keys
+	log         *audit.Log
+	broker      *httpproto.Broker
+	connections *connection.Broker
+	approvals   *approval.Desk
+	authority   *ca.Authority
+	logins      *oauthlogin.Logins
+	people      *people.Service
+	consent     *consent.Service
+	relay       *signin.Service
+	access      *lease.Service
+	notify      *notify.Service
+	started     time.Time
+	failing     failingJobs
 	// stopping ends when the broker is asked to stop.
 	stopping context.Context
 	stop     context.CancelFunc
@@ -110,7 +112,10 @@ func Serve(ctx context.Context, s *Settings) error {
 			Grants: grants, Vault: credentials, Catalog: capabilities, Log: a.log, Approvals: a.approvals, Rates: rates,
 			UpstreamTimeout: c.UpstreamTimeout, AskTimeout: c.AskTimeout,
 		})
-		a.broker = httpproto.New(httpproto.Config{Gate: decisions, Prices: price.New(db, a.keys, a.log), Egress: egress.New(c.egress), Files: c.files})
+		a.connections = &connection.Broker{Gate: decisions, Egress: egress.New(c.egress), Protocols: protocols()}
+		a.broker = httpproto.New(httpproto.Config{
+			Gate: decisions, Prices: price.New(db, a.keys, a.log), Egress: a.connections.Egress, Files: c.files, TestServer: a.connections.Test,
+		})
 		defer a.broker.Egress.Close()
 		a.logins = oauthlogin.NewLogins(db, a.keys, a.log, credentials, a.broker.Egress)
 		a.people = people.New(db, a.keys, a.log, a.broker.Grants)

@@ -129,7 +129,11 @@ func (c *config) parseEgress() {
 	for _, text := range c.AllowUpstream {
 		origin, err := egress.ParseOrigin(text)
 		c.check("allow-upstream", err)
-		c.egress.Allowed = append(c.egress.Allowed, origin)
+		if origin.IsServer() {
+			c.egress.Servers = append(c.egress.Servers, origin)
+		} else {
+			c.egress.Allowed = append(c.egress.Allowed, origin)
+		}
 	}
 	if c.UpstreamProxy != "" {
 		u, err := url.Parse(c.UpstreamProxy)

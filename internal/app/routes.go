@@ -56,7 +56,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 	managing := &operator.API{
 		Vault: b.Vault, Catalog: b.Catalog, Grants: b.Grants, Log: a.log, Broker: b, People: a.people, Consent: a.consent, Notify: a.notify, SignIn: a.relay,
 		Access: a.access, Approvals: a.approvals, System: a, CA: a.authority, SecretFiles: a.secretFiles,
-		Logins: a.logins, Learn: &learn.Service{Grants: b.Grants, Catalog: b.Catalog, Prices: b.Prices, Log: a.log},
+		Logins: a.logins, Connections: a.connections, Learn: &learn.Service{Grants: b.Grants, Catalog: b.Catalog, Prices: b.Prices, Log: a.log},
 		Token: cmp.Or(a.operatorToken, folderToken), FolderToken: folderToken, BaseURL: a.publicURL.String(), LinkURL: links.String(), Stopping: a.stopping.Done(),
 	}
 	pages := &console.Console{
@@ -64,7 +64,7 @@ func (a *app) handler(ctx context.Context) (*api.Handler, error) {
 		PublicURL: links, Bearer: managing.Authenticate, Methods: login.Methods(),
 	}
 	login.Start = pages.StartSession
-	doors := proxy.Doors{Broker: b, Consent: a.consent, SignIn: a.relay, CA: a.authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
+	doors := proxy.Doors{Broker: b, Connections: a.connections, Consent: a.consent, SignIn: a.relay, CA: a.authority, Tunnels: proxy.NewTunnels(), LinkURL: links.String()}
 	if a.relay != nil {
 		a.people.OnDisable = append(a.people.OnDisable, a.relay.RevokeAppsOf)
 	}

@@ -68,7 +68,7 @@ func (s *Settings) Flags() *pflag.FlagSet {
 	f.StringSliceVar(&s.ConnectTo, "connect-to", nil, "`HOST:PORT:ADDR:PORT` as curl's; * matches any host")
 	f.StringVar(&s.UpstreamCA, "upstream-ca", "", "PEM `FILE` with extra roots for upstream TLS")
 	f.StringVar(&s.UpstreamProxy, "upstream-proxy", "", "`URL` of a company's outbound proxy")
-	f.StringSliceVar(&s.AllowUpstream, "allow-upstream", nil, "`ORIGIN` that may be private, plain http or on another port")
+	f.StringSliceVar(&s.AllowUpstream, "allow-upstream", nil, "`ORIGIN` that may be private, plain http or on another port; or a server, like postgres://HOST, for people's own credentials")
 	f.StringArrayVar(&s.FileRoots, "file-root", nil, "another `DIR` that envelope file fields may read")
 	f.StringVar(&s.DatabaseURL, "database-url", "", "postgres:// `URL` (default SQLite in the data folder)")
 	f.StringVar(&s.RedisURL, "redis-url", "", "redis:// or rediss:// `URL` through which nodes share their rate windows")

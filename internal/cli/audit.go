@@ -105,7 +105,7 @@ func summarize(l audit.Line) string {
 	parts := []string{l.Time, l.Event, l.Decision}
 	switch l.Event {
 	case audit.EventCall:
-		parts = append(parts, l.Method, l.Host+l.Path, l.Capability, l.RequestID)
+		parts = append(parts, cmp.Or(l.Statement, l.Method), l.Host+l.Path, l.Capability, l.RequestID)
 	case audit.EventLookUp:
 		parts = append(parts, l.Method, l.Host+l.Path, "for", l.RequestID)
 	case audit.EventResult, audit.EventMessageResult:
@@ -203,9 +203,12 @@ func (c *cli) whyCommand() *cobra.Command {
 					verdict = "Allowed by " + call.Capability + ". " +
 						cmp.Or(when(last.Event == audit.EventResult, "Upstream: "+outcome(last)+"."), "It is still under way, or the broker died during it.")
 				}
+				if call.Decision == audit.Allowed && call.Connection != "" && len(lines) == 1 {
+					verdict = "Allowed by " + call.Capability + "." // A statement's result is not recorded.
+				}
 				say("%s", verdict)
 				fields("Why", last.Reason, "Rule", call.Rule, "Next step", last.Hint, "Call", strings.TrimSpace(call.Method+" "+call.Host+call.Path),
-					"Operation", call.Operation, "Reaches", describeReached(call.Reached), "Capability", call.Capability, "Credential", call.Credential, "Grant", call.GrantID, "Time", call.Time)
+					"Statement", call.Statement, "Connection", call.Connection, "Operation", call.Operation, "Reaches", describeReached(call.Reached), "Capability", call.Capability, "Credential", call.Credential, "Grant", call.GrantID, "Time", call.Time)
 			})
 		}))
 }

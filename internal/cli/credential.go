@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
@@ -84,15 +85,19 @@ keyvalet credential create my-api --auth-type header --header-name X-API-Key --h
 				return err
 			}
 			in.ID, in.Provider = args[0], provider
-			if _, err := vault.Draft(in); err != nil { // This is checked first, so that nobody is asked for a key in vain.
+			// This is checked first, so that nobody is asked for a key in vain. A secret that is given may name its provider, as a database's URL does.
+			if _, err := vault.Draft(in); err != nil && !flags.secret.given(cmd) {
 				return err
 			}
 			if in.Secret, err = flags.secret.read(cmd, template.Setup.Description); err != nil {
 				return err
 			}
+			if _, err := vault.Draft(in); err != nil {
+				return err
+			}
 			return show(c, cmd, http.MethodPost, credentialsPath, in, func(stored vault.Credential) {
 				say("Stored %s. The secret goes only to %s.", stored.ID, joined(stored.Hosts))
-				if builtIn != nil {
+				if catalog.BuiltIn(stored.Provider) != nil {
 					say("Use it: keyvalet run -c %s -- COMMAND", stored.ID)
 				} else {
 					say("Now say what it may do: keyvalet capability create %s/all --provider %s --methods GET POST --paths /", stored.Provider, stored.Provider)
@@ -108,10 +113,13 @@ keyvalet credential create my-api --auth-type header --header-name X-API-Key --h
 
 func (c *cli) credentialUpdate() *cobra.Command {
 	var flags credentialFlags
-	var disable, enable bool
+	var disable, enable, makeReader, readerStdin bool
 	cmd := command("update ID", "Replace a key, or change its hosts, auth, scope, budget, rules or state",
 		"keyvalet credential update openai --secret-stdin < new-key.txt\nkeyvalet credential update openai --disable",
 		func(cmd *cobra.Command, args []string) error {
+			if makeReader {
+				return c.makeReader(cmd, args[0])
+			}
 			path := at(credentialsPath, args[0])
 			old, err := fetch[vault.Credential](cmd.Context(), c, http.MethodGet, path, nil)
 			if err != nil {
@@ -127,6 +135,11 @@ func (c *cli) credentialUpdate() *cobra.Command {
 			if disable || enable {
 				in.Disabled = &disable
 			}
+			if readerStdin {
+				if in.Reader, err = readReader(); err != nil {
+					return err
+				}
+			}
 			needsSecret := in.Auth != nil || in.Hosts != nil || reflect.ValueOf(in).IsZero()
 			if flags.secret.given(cmd) || needsSecret && (interactive() || reflect.ValueOf(in).IsZero()) {
 				if in.Secret, err = flags.secret.read(cmd, ""); err != nil {
@@ -141,6 +154,14 @@ func (c *cli) credentialUpdate() *cobra.Command {
 	cmd.Flags().BoolVar(&disable, "disable", false, "refuse every call with it, and end those under way")
 	cmd.Flags().BoolVar(&enable, "enable", false, "allow calls with it again")
 	cmd.MarkFlagsMutuallyExclusive("disable", "enable")
+	cmd.Flags().BoolVar(&readerStdin, "reader-stdin", false, "read a database's read-only account from standard input, as a URL or USER:PASSWORD")
+	cmd.MarkFlagsMutuallyExclusive("reader-stdin", "secret-stdin")
+	cmd.Flags().BoolVar(&makeReader, "make-reader", false, "create that account in the database, and show the statements; it goes with no other change")
+	cmd.Flags().VisitAll(func(other *pflag.Flag) {
+		if other.Name != "make-reader" {
+			cmd.MarkFlagsMutuallyExclusive("make-reader", other.Name)
+		}
+	})
 	return c.withJSON(cmd)
 }
 
@@ -190,7 +211,7 @@ func brief(items []string) string {
 func (c *cli) credentialShow() *cobra.Command {
 	return c.withJSON(command("show ID", "Show a credential, without its secret", "keyvalet credential show openai", func(cmd *cobra.Command, args []string) error {
 		return show(c, cmd, http.MethodGet, at(credentialsPath, args[0]), nil, func(one vault.Credential) {
-			pairs := []string{"ID", one.ID, "Provider", one.Provider, "State", state(one), "Hosts", joined(one.Hosts), "Auth", compact(one.Auth),
+			pairs := []string{"ID", one.ID, "Provider", one.Provider, "State", state(one), "Hosts", joined(one.Hosts), "Auth", compact(one.Auth), "Reader", one.Reader,
 				"Budget", one.Limits.String(), "Workspace", one.WorkspaceID, "Group", one.GroupID, "Created", localTime(one.CreatedAt), "Updated", localTime(one.UpdatedAt)}
 			fields(append(pairs, labelled("Rule", one.Set.Describe())...)...)
 		})

@@ -16,11 +16,12 @@ import (
 
 // childEnvironment is this process's environment without keys, and with what leads a tool to the broker.
 // cleanup removes the files that it names.
-func childEnvironment(m operator.Minted, keep []string) (env []string, cleanup func(), err error) {
+func childEnvironment(m operator.Minted, listeners []*listener, keep []string) (env []string, cleanup func(), err error) {
 	among := func(names []string, name string) bool {
 		return slices.ContainsFunc(names, func(n string) bool { return strings.EqualFold(n, name) })
 	}
-	own := app.SecretVariables()
+	databases, replaced := databaseVariables(listeners)
+	own := append(app.SecretVariables(), replaced...)
 	env = slices.DeleteFunc(os.Environ(), func(pair string) bool {
 		name, _, _ := strings.Cut(pair, "=")
 		return among(own, name) || among(m.Unset, name) && !among(keep, name)
@@ -42,6 +43,7 @@ func childEnvironment(m operator.Minted, keep []string) (env []string, cleanup f
 	maps.Copy(set, proxyVariables(broker, m.Token))
 	maps.Copy(set, gitVariables(broker))
 	maps.Copy(set, m.Env)
+	maps.Copy(set, databases)
 	for name, value := range set {
 		env = append(env, name+"="+value) // If a name appears twice, package exec uses the last value.
 	}

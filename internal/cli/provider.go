@@ -16,7 +16,7 @@ func (c *cli) providerCommand() *cobra.Command {
 		if c.json {
 			return printJSON([]byte(compact(catalog.Providers())))
 		}
-		list(catalog.Providers(), "PROVIDER NAME AUTH CAPABILITIES", "", func(p *catalog.Provider) []string {
+		list(append(catalog.Providers(), catalog.Servers()...), "PROVIDER NAME AUTH CAPABILITIES", "", func(p *catalog.Provider) []string {
 			return []string{p.Provider, p.Name, p.Credential.Auth.Type, fmt.Sprint(len(p.Capabilities))}
 		})
 		return nil
@@ -46,7 +46,7 @@ func completeProviders(*cobra.Command, []string, string) ([]string, cobra.ShellC
 
 func completeScopes(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
 	scopes := catalog.ProviderNames()
-	for _, p := range catalog.Providers() {
+	for _, p := range append(catalog.Providers(), catalog.Servers()...) {
 		for _, capability := range p.Capabilities {
 			scopes = append(scopes, cobra.CompletionWithDesc(capability.ID, capability.Description))
 		}

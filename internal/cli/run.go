@@ -55,7 +55,15 @@ func (c *cli) runCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			env, cleanup, err := childEnvironment(s.Minted, keep)
+			listeners, err := s.listen(cmd.Context(), 0)
+			if err != nil {
+				s.end(cmd.Context())
+				return err
+			}
+			for _, l := range listeners {
+				policy.Local = append(policy.Local, l.address())
+			}
+			env, cleanup, err := childEnvironment(s.Minted, listeners, keep)
 			if err != nil {
 				s.end(cmd.Context())
 				return err

@@ -21,6 +21,12 @@ type Action struct {
 	Operation string
 	// OperationUntold is set if the operation could not be read. Operation then says why.
 	OperationUntold bool
+	// Protocol is empty for HTTP. Statement and Connection are as in audit.Entry.
+	Protocol, Statement, Connection string
+	// OnlyOpens is set for a connection that does nothing by itself. Rules and approvals then apply to each action on it, and not to the connection.
+	OnlyOpens bool
+	// MayIdle is set for an action that has not stalled just because no byte moves.
+	MayIdle bool
 	// Files lists the local files that the protocol has read for the action.
 	Files []string
 	// Request is the part of the action that only its protocol can read.

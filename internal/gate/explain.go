@@ -10,7 +10,7 @@ import (
 // explainUncovered refuses an action that no granted capability covers. It says which rule stopped the action, and what would allow it.
 func (t *Ticket) explainUncovered(candidates, granted []*catalog.Capability) error {
 	g, action := t.Principal.Grant, t.action
-	what := fault.Clip(action.Verb, 20) + " " + fault.Clip(action.Target, 200)
+	what := strings.TrimSpace(fault.Clip(action.Verb, 20) + " " + fault.Clip(action.Target, 200))
 	if action.Operation != "" {
 		what += " (" + fault.Clip(action.Operation, 200) + ")"
 	}
@@ -58,6 +58,9 @@ func (t *Ticket) explainUncovered(candidates, granted []*catalog.Capability) err
 }
 
 func describe(c *catalog.Capability) string {
+	if c.Protocol != "" {
+		return "no HTTP call; use it with `keyvalet run` or `keyvalet connect`"
+	}
 	text := strings.Join(c.Allow.Methods, ", ") + " under " + strings.Join(c.Allow.PathPrefixes, ", ")
 	if len(c.Deny.PathPrefixes) > 0 {
 		text += " but not " + strings.Join(c.Deny.PathPrefixes, ", ")

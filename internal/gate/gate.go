@@ -79,6 +79,9 @@ func New(config Config) *Gate {
 // A ticket must be settled.
 func (g *Gate) Admit(ctx context.Context, p Principal, action *Action) (*Ticket, error) {
 	t := g.newTicket(ctx, p, action)
+	if action.OnlyOpens {
+		return t.decide(t.takeConnection, t.parse, t.resolve, t.checkEpochs, t.prepare, t.estimate)
+	}
 	return t.decide(
 		t.takeConnection,
 		t.parse,

@@ -54,6 +54,7 @@ func (t *Ticket) decisionEntry() audit.Entry {
 	if action.OperationUntold {
 		e.Untold = append(e.Untold, audit.Operation)
 	}
+	e.Protocol, e.Statement, e.Connection = action.Protocol, recordable(action.Statement, maxTargetBytes), action.Connection
 	e.Door, e.Host = action.Door, cmp.Or(t.Host, recordable(action.Host, 260))
 	e.Method, e.Path = recordable(action.Verb, 20), recordable(action.Target, maxTargetBytes)
 	e.Credential = cmp.Or(e.Credential, recordable(action.Credential, 64))
@@ -68,6 +69,7 @@ func markRefused(e *audit.Entry, refusal error) {
 	e.Decision = audit.Refused
 	e.Fail(refusal)
 	e.Reason, e.Hint = fault.Clip(e.Reason, maxReasonBytes), fault.Clip(e.Hint, maxReasonBytes)
+	e.Statement = fault.Clip(e.Statement, maxRefusedTargetBytes)
 	e.Path, e.Files = fault.Clip(e.Path, maxRefusedTargetBytes), e.Files[:min(len(e.Files), maxRefusedFiles)]
 }
 

@@ -63,7 +63,7 @@ func (w *watcher) run() {
 // inspect cancels an action that has stalled or is no longer allowed.
 func (t *Ticket) inspect() {
 	silence := time.Since(t.started) - time.Duration(t.moved.Load())
-	if limit := t.gate.UpstreamTimeout; silence > limit {
+	if limit := t.gate.UpstreamTimeout; silence > limit && !t.action.MayIdle {
 		t.cancel(fault.New(fault.UpstreamUnreachable, "%s was silent for longer than --upstream-timeout (%s)", t.Host, limit).
 			Try("try again, or start the broker with a longer --upstream-timeout"))
 	} else if _, _, err := t.recheck(); err != nil {

@@ -13,7 +13,8 @@ func (c *Console) credentials(r *request) (any, error) {
 }
 
 func (c *Console) catalogue(r *request) (any, error) {
-	var groups struct{ Models, Others []*catalog.Provider }
+	var groups struct{ Models, Servers, Others []*catalog.Provider }
+	groups.Servers = catalog.Servers()
 	for _, p := range catalog.Providers() {
 		if p.Models {
 			groups.Models = append(groups.Models, p)

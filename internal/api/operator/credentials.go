@@ -14,6 +14,7 @@ func (a *API) mountCredentials(t route.Table) {
 	a.add(t, "PATCH /aivault/credentials/{id}", route.Owners, "Change a credential", changing(a.Vault.Update))
 	a.add(t, "DELETE /aivault/credentials/{id}", route.Owners, "Delete a credential", deleting(a.Vault.Delete))
 	a.add(t, "POST /aivault/credentials/{id}/test", route.Owners, "Try a credential on its upstream", taking(a.testCredential))
+	a.add(t, "POST /aivault/credentials/{id}/reader", route.Owners, "Create the account behind a database's read capability", byID(a.Connections.MakeReader))
 	a.add(t, "POST /api/logins", route.Owners, "Begin an OAuth log-in for a credential", creating(a.Logins.Begin).needs("id").created())
 	a.add(t, "POST /api/logins/{id}/finish", route.Owners, "Finish an OAuth log-in, and store the credential", changing(a.Logins.Finish))
 }

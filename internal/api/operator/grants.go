@@ -36,6 +36,8 @@ type Minted struct {
 	// Env lists the variables that a run sets for its child, and Unset lists those that it removes first.
 	Env   map[string]string `json:"env,omitempty"`
 	Unset []string          `json:"unset,omitempty"`
+	// Servers lists the databases and SSH hosts for which a run opens a loopback listener.
+	Servers []Server `json:"servers,omitempty"`
 	// CA has the roots, in PEM, that the run's child must trust beside its own.
 	CA string `json:"ca,omitempty"`
 	// Hide lists the broker's own secret files, which a run on the same machine hides from its child.
@@ -57,6 +59,9 @@ func (a *API) minted(r *request, m *grant.Minted, run bool) (Minted, error) {
 	}
 	roots, err := a.rootsFor(r.Context(), m.Grant)
 	if err != nil {
+		return Minted{}, err
+	}
+	if out.Servers, err = a.serversOf(r.Context(), m.Grant); err != nil {
 		return Minted{}, err
 	}
 	out.Env, out.Unset, out.CA = a.environment(m), catalog.KeyVariables(), roots

@@ -23,6 +23,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/oauthlogin"
 	"github.com/keyvalet/keyvalet/internal/model/people"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/proto/connection"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
@@ -31,18 +32,19 @@ const MaxBodyBytes = 1 << 20
 
 // API serves the operator's routes.
 type API struct {
-	Vault     *vault.Vault
-	Catalog   *catalog.Catalog
-	Grants    *grant.Service
-	Approvals *approval.Desk
-	Log       *audit.Log
-	Broker    *httpproto.Broker
-	Logins    *oauthlogin.Logins
-	People    *people.Service
-	Consent   *consent.Service
-	Notify    *notify.Service
-	Access    *lease.Service
-	Learn     *learn.Service
+	Vault       *vault.Vault
+	Catalog     *catalog.Catalog
+	Grants      *grant.Service
+	Approvals   *approval.Desk
+	Log         *audit.Log
+	Broker      *httpproto.Broker
+	Connections *connection.Broker
+	Logins      *oauthlogin.Logins
+	People      *people.Service
+	Consent     *consent.Service
+	Notify      *notify.Service
+	Access      *lease.Service
+	Learn       *learn.Service
 	// SignIn is nil if the relay is off.
 	SignIn *signin.Service
 	System System

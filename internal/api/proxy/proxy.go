@@ -17,13 +17,16 @@ import (
 	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/gate/share"
 	"github.com/keyvalet/keyvalet/internal/model/grant"
+	"github.com/keyvalet/keyvalet/internal/proto/connection"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
 )
 
 // Doors turns requests into calls.
 type Doors struct {
-	Broker  *httpproto.Broker
-	Consent *consent.Service
+	Broker *httpproto.Broker
+	// Connections serves databases and SSH.
+	Connections *connection.Broker
+	Consent     *consent.Service
 	// SignIn is nil if the relay is off.
 	SignIn  *signin.Service
 	CA      *ca.Authority

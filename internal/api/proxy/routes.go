@@ -47,6 +47,10 @@ func (d Doors) mountCalls(t route.Table) {
 		Pattern: "GET /aivault/ws", Who: route.Programs, Summary: "Open a WebSocket whose first message is {capability, path, credential?, headers?, protocols?}",
 		Out: route.Answers{http.StatusSwitchingProtocols: nil}, Handler: d.socket,
 	})
+	t.Add(route.Route{
+		Pattern: "GET " + ConnectionsPrefix + "{credential}", Who: route.Programs, Summary: "Open a WebSocket that carries one connection to a database or an SSH host",
+		Out: route.Answers{http.StatusSwitchingProtocols: nil}, Handler: d.connection,
+	})
 }
 
 func (d Doors) mountCallers(t route.Table) {

@@ -15,6 +15,8 @@ type Config struct {
 	ConnectTo []ConnectTo
 	// Allowed lists the exceptions to "HTTPS, port 443, a public address".
 	Allowed []Origin
+	// Servers lists the databases and SSH hosts that anyone's credentials may reach.
+	Servers []Origin
 	// Roots replaces the system's roots if it is not nil.
 	Roots *x509.CertPool
 	Proxy *url.URL
@@ -65,8 +67,11 @@ type Origin struct{ Scheme, Host string }
 // ParseOrigin reads an origin such as http://127.0.0.1:11434.
 func ParseOrigin(text string) (Origin, error) {
 	u, err := url.Parse(text)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.User != nil || strings.Trim(u.RequestURI(), "/") != "" {
-		return Origin{}, errors.New("it takes an origin with no path, like http://127.0.0.1:11434")
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" && serverPorts[u.Scheme] == "" || u.User != nil || strings.Trim(u.RequestURI(), "/") != "" {
+		return Origin{}, errors.New("it takes an origin with no path, like http://127.0.0.1:11434 or postgres://db.example.com")
+	}
+	if port := serverPorts[u.Scheme]; port != "" && u.Port() == "" {
+		u.Host += ":" + port
 	}
 	host, err := NormalizeHost(u.Host)
 	return Origin{u.Scheme, host}, err

@@ -2,6 +2,7 @@ package sandbox
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"net"
 	"strings"
@@ -10,24 +11,35 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// listenAsBroker listens on the broker's address inside the sandbox's empty network. It returns the listener as a socket control
+// listenInside listens on each address inside the sandbox's empty network. It returns the listeners as a socket control
 // message, for the parent process.
-func listenAsBroker(address string) ([]byte, error) {
+func listenInside(addresses []string) ([]byte, error) {
 	if err := raiseLoopback(); err != nil {
 		return nil, err
 	}
-	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", strings.Replace(address, "localhost:", "127.0.0.1:", 1))
+	var fds []int
+	for _, address := range addresses {
+		fd, err := listenOn(strings.Replace(address, "localhost:", "127.0.0.1:", 1))
+		if err != nil {
+			return nil, fmt.Errorf("listen on %s: %w", address, err)
+		}
+		fds = append(fds, fd)
+	}
+	return unix.UnixRights(fds...), nil
+}
+
+func listenOn(address string) (fd int, _ error) {
+	listener, err := new(net.ListenConfig).Listen(context.Background(), "tcp", address)
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
 	defer listener.Close()
 	file, err := listener.(*net.TCPListener).File()
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
 	defer file.Close()
-	fd, err := unix.FcntlInt(file.Fd(), unix.F_DUPFD_CLOEXEC, 0)
-	return unix.UnixRights(fd), err
+	return unix.FcntlInt(file.Fd(), unix.F_DUPFD_CLOEXEC, 0)
 }
 
 func raiseLoopback() error {
@@ -44,8 +56,8 @@ func raiseLoopback() error {
 	return unix.IoctlIfreq(fd, unix.SIOCSIFFLAGS, request)
 }
 
-// relay joins each connection made inside the sandbox to the broker, for as long as this process lives.
-func relay(listener net.Listener, broker string) {
+// relay joins each connection made inside the sandbox to the same address outside it, for as long as this process lives.
+func relay(listener net.Listener, address string) {
 	for {
 		inside, err := listener.Accept()
 		// The process has probably run out of descriptors, which may pass.
@@ -55,7 +67,7 @@ func relay(listener net.Listener, broker string) {
 		}
 		go func() {
 			defer inside.Close()
-			outside, err := new(net.Dialer).DialContext(context.Background(), "tcp", broker)
+			outside, err := new(net.Dialer).DialContext(context.Background(), "tcp", address)
 			if err != nil {
 				return
 			}

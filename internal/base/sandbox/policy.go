@@ -19,7 +19,12 @@ type Policy struct {
 	ReadOnly []string
 	// Broker, if set, is a HOST:PORT on loopback. It is then the only network address that the program can reach.
 	Broker string
+	// Local lists more addresses on loopback that the program can still reach then.
+	Local []string
 }
+
+// reachable lists the addresses of a locked network.
+func (p Policy) reachable() []string { return append([]string{p.Broker}, p.Local...) }
 
 // Start starts a child, confined as far as the system allows. It calls warn for each protection that is missing.
 type Start func(p Policy, warn func(error)) (*os.Process, error)

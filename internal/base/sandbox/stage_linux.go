@@ -54,7 +54,7 @@ func enter(line *os.File) error {
 	return &failure{Cause: err.Error(), Exec: errno}
 }
 
-// build confines this thread. If the network is locked, it returns the broker's listener as a control message.
+// build confines this thread. If the network is locked, it returns its listeners as a control message.
 func (p plan) build() (rights []byte, err error) {
 	if p.Namespaces {
 		if err := p.mapIDs(); err != nil {
@@ -79,8 +79,8 @@ func (p plan) build() (rights []byte, err error) {
 		}
 	}
 	if p.Broker != "" {
-		if rights, err = listenAsBroker(p.Broker); err != nil {
-			return nil, fmt.Errorf("listen on %s: %w", p.Broker, err)
+		if rights, err = listenInside(p.reachable()); err != nil {
+			return nil, err
 		}
 	}
 	if err := dropPrivileges(); err != nil {

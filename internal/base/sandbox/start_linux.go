@@ -140,12 +140,12 @@ func spawn(child *exec.Cmd, namespaces, lockNetwork bool) launcher {
 }
 
 // direct sends the plan to the stage, and reads until the stage closes the line. The stage's first byte says that it has finished
-// building, and may carry the broker's listener.
+// building, and may carry the listeners of a locked network.
 func direct(line *os.File, p plan) error {
 	if err := gob.NewEncoder(line).Encode(p); err != nil {
 		return err
 	}
-	rights := make([]byte, unix.CmsgSpace(4))
+	rights := make([]byte, unix.CmsgSpace(4*len(p.reachable())))
 	n, size, _, _, err := unix.Recvmsg(int(line.Fd()), make([]byte, 1), rights, unix.MSG_CMSG_CLOEXEC)
 	if err != nil || n == 0 {
 		return errors.Join(errors.New("its process ended early"), err)
@@ -159,23 +159,27 @@ func direct(line *os.File, p plan) error {
 	if p.Broker == "" {
 		return nil
 	}
-	listener, err := receivedListener(rights[:size])
-	if err == nil {
-		go relay(listener, p.Broker)
-	}
-	return err
+	return relayReceived(rights[:size], p.reachable())
 }
 
-func receivedListener(rights []byte) (net.Listener, error) {
+// relayReceived joins each listener that came from the stage to its address outside the sandbox.
+func relayReceived(rights []byte, addresses []string) error {
 	messages, err := unix.ParseSocketControlMessage(rights)
 	if err != nil || len(messages) != 1 {
-		return nil, errors.New("no listener came from it")
+		return errors.New("no listener came from it")
 	}
 	fds, err := unix.ParseUnixRights(&messages[0])
-	if err != nil {
-		return nil, err
+	if err != nil || len(fds) != len(addresses) {
+		return errors.New("not every listener came from it")
 	}
-	file := os.NewFile(uintptr(fds[0]), "listener")
-	defer file.Close()
-	return net.FileListener(file)
+	for i, fd := range fds {
+		file := os.NewFile(uintptr(fd), "listener")
+		listener, err := net.FileListener(file)
+		_ = file.Close() // The listener has its own copy of the descriptor.
+		if err != nil {
+			return err
+		}
+		go relay(listener, addresses[i])
+	}
+	return nil
 }

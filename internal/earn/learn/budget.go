@@ -6,6 +6,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
 )
 
 const (
@@ -37,7 +38,9 @@ func (s *spending) begin(call audit.Line) {
 
 func (l *lesson) readResult(result audit.Line) error {
 	s := &l.spending
-	s.underWay = max(s.underWay-1, 0)
+	if catalog.Server(l.providers[result.Credential]) == nil {
+		s.underWay = max(s.underWay-1, 0)
+	}
 	if result.Charge == nil {
 		return nil
 	}

@@ -87,7 +87,11 @@ func (l *lesson) read(line audit.Line) error {
 
 func (l *lesson) readCall(call audit.Line) error {
 	l.calls++
-	l.spending.begin(call)
+	if call.Protocol == "" {
+		l.spending.begin(call)
+	} else if call.Connection == "" {
+		return nil // A connection needs no capability besides those of its statements.
+	}
 	used, err := l.Catalog.For(l.grant.Owner).Get(l.ctx, call.Capability)
 	if fault.Is(err, fault.CapabilityNotFound) {
 		return nil // The capability was deleted, so no grant can admit this call again.

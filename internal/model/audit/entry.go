@@ -54,6 +54,12 @@ type Entry struct {
 	Files      []string          `json:"files,omitempty"`
 	Context    map[string]string `json:"context,omitzero"`
 
+	// Protocol is set for a database or SSH. Statement is what was asked of it, with its values masked, and Connection is
+	// the request id of the connection on which it was asked.
+	Protocol   string `json:"protocol,omitempty"`
+	Statement  string `json:"statement,omitempty"`
+	Connection string `json:"connection,omitempty"`
+
 	// Operation is what a call does, where its method and path do not tell.
 	Operation string `json:"operation,omitempty"`
 	// Reached has the names of the resources and refs that a call reaches, by kind. Untold lists the kinds for which some names are not known.

@@ -9,6 +9,8 @@ type Auth struct {
 
 	Username string `json:"username,omitempty"`
 	Password string `json:"password,omitempty"`
+	// HostKey is the public key that an SSH host must have, as "TYPE BASE64".
+	HostKey string `json:"hostKey,omitempty"`
 
 	Headers        []HeaderTemplate `json:"headers,omitempty"`
 	Params         []ParamTemplate  `json:"params,omitempty"`

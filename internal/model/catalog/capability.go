@@ -15,6 +15,8 @@ type Capability struct {
 	Provider    string   `json:"provider"`
 	Description string   `json:"description,omitempty"`
 	Aliases     []string `json:"aliases,omitempty"`
+	// Protocol is set for a capability of a database or an SSH host.
+	Protocol string `json:"protocol,omitempty"`
 	// Sensitive marks one that creates or reveals keys. A whole-provider scope leaves it out.
 	Sensitive bool   `json:"sensitive,omitempty"`
 	Allow     Allow  `json:"allow"`
@@ -81,6 +83,9 @@ func (c *Capability) Host() string { return c.Allow.Hosts[0] }
 
 // MayGoTo reports whether the capability's calls can go to this host with some credential.
 func (c *Capability) MayGoTo(host string) bool {
+	if c.Protocol != "" {
+		return false // It makes no HTTP calls.
+	}
 	before, after, regional := strings.Cut(c.Host(), RegionMark)
 	if !regional {
 		return HostMatches(before, host)

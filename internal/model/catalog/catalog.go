@@ -193,5 +193,5 @@ func (c *Catalog) unknown(ctx context.Context, name string) error {
 // List returns the custom capabilities and then the built-in ones.
 func (c *Catalog) List(ctx context.Context) ([]*Capability, error) {
 	all, err := c.stored(ctx, c.db, ``)
-	return withBuiltIn(all, Providers()...), err
+	return withBuiltIn(all, append(Providers(), Servers()...)...), err
 }

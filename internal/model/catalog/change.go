@@ -109,7 +109,9 @@ func (c *Catalog) change(ctx context.Context, actor identity.Actor, event string
 }
 
 func (c *Catalog) save(tx *audit.Tx, e *audit.Entry, capability *Capability) error {
-	if c.person != "" && (BuiltIn(capability.Provider) != nil || capability.Policy.PricePerCall != nil) {
+	// A person may have a provider of their own with a server's name, such as an HTTP API in front of Redis.
+	builtIn := capability.builtIn || BuiltIn(capability.Provider) != nil && Server(capability.Provider) == nil
+	if c.person != "" && (builtIn || capability.Policy.PricePerCall != nil) {
 		return fault.Policy("only the operator adds to or limits a built-in provider, or sets a price").Try("ask the operator, or use a provider name of your own")
 	}
 	e.Capability = capability.ID

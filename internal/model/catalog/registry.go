@@ -98,13 +98,13 @@ func BuiltIn(name string) *Provider {
 	if load, ok := registry()[name]; ok {
 		return load()
 	}
-	return nil
+	return Server(name)
 }
 
 // ProviderNames lists the built-in providers in order.
 func ProviderNames() []string { return slices.Sorted(maps.Keys(registry())) }
 
-// Providers returns every built-in provider in order.
+// Providers returns every built-in provider of an HTTP API, in order.
 func Providers() []*Provider {
 	var all []*Provider
 	for _, name := range ProviderNames() {

@@ -118,6 +118,9 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 	if err := g.checkKinds(); err != nil {
 		return nil, err
 	}
+	if err := s.checkReaders(ctx, g); err != nil {
+		return nil, err
+	}
 	m := &Minted{Grant: g}
 	return m, s.log.Change(ctx, actor, "grant.create", func(tx *audit.Tx, e *audit.Entry) (err error) {
 		if err := s.MayOwn(tx, actor.ID); err != nil {
@@ -133,6 +136,22 @@ func (s *Service) Mint(ctx context.Context, actor identity.Actor, r Request) (*M
 		}
 		return s.Save(tx, g)
 	})
+}
+
+// checkReaders refuses a grant that could only read a database whose credential has no reader.
+func (s *Service) checkReaders(ctx context.Context, g *Grant) error {
+	for _, p := range g.Permits {
+		if !catalog.NeedsReader(p.Capability) || g.Allows(p.Provider+"/write", p.Provider, p.Credential) {
+			continue
+		}
+		// If no credential can be chosen yet, each connection is checked for its own.
+		if c, err := s.vault.Choose(ctx, g.Owner, p.Provider, p.Credential, g.Scope()); err == nil {
+			if err := c.CheckReader(p.Capability); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // expand turns scopes into permits, so that a capability which is added later is not granted.

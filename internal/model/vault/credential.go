@@ -24,6 +24,8 @@ type Credential struct {
 	// Auth and Hosts are the credential's own, or else its provider's.
 	Auth  catalog.Auth `json:"auth"`
 	Hosts []string     `json:"hosts"`
+	// Reader is the name of a database's second account, which may only read.
+	Reader string `json:"reader,omitempty"`
 	Scope
 	// Limits is a budget that all grants on the credential share.
 	Limits money.Budget `json:"limits,omitzero"`
@@ -42,6 +44,7 @@ type stored struct {
 	Secret string        `json:"secret"`
 	Auth   *catalog.Auth `json:"auth,omitempty"`
 	Hosts  []string      `json:"hosts,omitempty"`
+	Reader *account      `json:"reader,omitempty"`
 	Scope
 	// Alternative is set if the secret is for one of the provider's alternative strategies, and names that strategy's type.
 	Alternative string       `json:"alternative,omitempty"`
@@ -107,6 +110,9 @@ func newCredential(owner, id, provider string, s *stored) *Credential {
 	}
 	if s.Auth != nil {
 		c.Auth = *s.Auth
+	}
+	if s.Reader != nil {
+		c.Reader = s.Reader.User
 	}
 	return c
 }

@@ -21,6 +21,8 @@ type Input struct {
 	Hosts       []string        `json:"hosts,omitzero"`
 	WorkspaceID *string         `json:"workspaceId,omitempty"`
 	GroupID     *string         `json:"groupId,omitempty"`
+	// Reader is a database's second account, as a URL or as USER:PASSWORD. An empty text removes it.
+	Reader *string `json:"reader,omitempty"`
 	// Limits replaces the whole budget; an empty one removes it.
 	Limits *money.Budget `json:"limits,omitempty"`
 	// DenyIf and AskIf each replace the whole list of rules. An empty list removes them.
@@ -65,6 +67,9 @@ func (in *Input) apply(s *stored) (err error) {
 		}
 		s.Hosts = slices.Clone(in.Hosts)
 		for i, host := range s.Hosts {
+			if in.Provider == catalog.SSH && (s.Auth == nil || s.Auth.Type == catalog.SSH) {
+				host = withSSHPort(host)
+			}
 			if s.Hosts[i], err = catalog.NormalizeHostPattern(host); err != nil {
 				return err
 			}
@@ -87,7 +92,7 @@ func (in *Input) apply(s *stored) (err error) {
 
 // Draft checks an input and returns the credential that it describes, without its secret.
 func Draft(in Input) (*Credential, error) {
-	in.Provider = cmp.Or(in.Provider, in.ID)
+	in.Provider = cmp.Or(in.Provider, in.impliedProvider())
 	s := &stored{}
 	if err := catalog.CheckName("credential's id", in.ID); err != nil {
 		return nil, err
@@ -110,6 +115,12 @@ func (c *Credential) complete() error {
 		return fault.Invalid("%q is not a built-in provider, so the credential needs its own auth and hosts", c.Provider).
 			Try("%sname a built-in one with --provider (see `keyvalet provider list`), or add --auth-type header --hosts api.example.com",
 				fault.Suggest(c.Provider, catalog.ProviderNames()))
+	case catalog.Server(c.Auth.Type) != nil && c.Protocol() == "":
+		return fault.Invalid("the auth type %s is only for the provider of that name", c.Auth.Type).Try("add --provider %s", c.Auth.Type)
+	case c.Protocol() == catalog.SSH && (len(c.Hosts) != 1 || strings.HasPrefix(c.Hosts[0], "*")):
+		return fault.Invalid("an SSH credential is for exactly one host").Try("name it with --hosts HOST[:PORT]")
+	case catalog.Server(c.Provider) != nil && c.Protocol() == "" && c.stored.Hosts == nil:
+		return fault.Invalid("a credential with its own auth needs its own hosts").Try("add --hosts api.example.com")
 	case p != nil && p.Credential.PerAccount && c.stored.Hosts == nil:
 		return fault.Invalid("each %s account has a host of its own", p.Name).
 			Try("name yours with --hosts %s", strings.Replace(p.Credential.Hosts[0], "*", "YOUR-ACCOUNT", 1))

@@ -173,14 +173,28 @@ func (v *Vault) revise(tx *audit.Tx, e *audit.Entry, owner string, in Input, s s
 		if err != nil {
 			return nil, err
 		}
-		if s.Alternative, err = v.fit(c, secret); err != nil {
+		if c.IsDatabase() {
+			err = s.setDatabase(c, in, secret)
+		} else {
+			s.Reader = nil
+			s.Alternative, err = v.fit(c, secret)
+		}
+		if err != nil {
 			return nil, err
 		}
 		s.Secret, s.Revision, s.Token = secret, rand.Text(), Token{}
-		c = newCredential(owner, in.ID, in.Provider, &s)
 	}
+	if in.Reader != nil {
+		if err := s.setReader(c, *in.Reader); err != nil {
+			return nil, err
+		}
+	}
+	c = newCredential(owner, in.ID, in.Provider, &s)
 	e.Credential = c.ID
 	e.Detail = map[string]any{"provider": c.Provider, "auth": c.Auth.Type, "hosts": c.Hosts, "scope": c.Scope, "limits": c.Limits, "rules": len(c.DenyIf) + len(c.AskIf), "disabled": c.Disabled, "secretGiven": in.Secret != nil}
+	if c.Reader != "" {
+		e.Detail["reader"] = c.Reader
+	}
 	return c, v.save(tx, c)
 }
 

@@ -13,12 +13,16 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/store"
 	"github.com/keyvalet/keyvalet/internal/gate"
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
+	"github.com/keyvalet/keyvalet/internal/model/identity"
 	"github.com/keyvalet/keyvalet/internal/model/price"
+	"github.com/keyvalet/keyvalet/internal/model/vault"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/scrub"
 )
 
 // Config is what a Broker is made of.
 type Config struct {
+	// TestServer tries the credential of a database or an SSH host, so that Test takes every kind.
+	TestServer func(context.Context, identity.Actor, *vault.Credential) (works bool, found string, err error)
 	*gate.Gate
 	Prices *price.Table
 	Egress *egress.Client

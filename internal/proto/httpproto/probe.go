@@ -32,6 +32,10 @@ func (b *Broker) Test(ctx context.Context, actor identity.Actor, requestID, id, 
 	if err != nil {
 		return Verdict{}, err
 	}
+	if c.Protocol() != "" {
+		works, found, err := b.TestServer(ctx, actor, c)
+		return Verdict{OK: works, Message: found}, err
+	}
 	probe := &catalog.Probe{Method: http.MethodGet, Path: path}
 	if p := catalog.BuiltIn(c.Provider); path == "" && p != nil {
 		probe = cmp.Or(p.Credential.Test, probe)
