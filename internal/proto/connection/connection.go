@@ -43,6 +43,7 @@ type Caller struct {
 	// Credential is the one that the connection is for. It tells a protocol what to expect of the client; log in only with a Session's.
 	Credential *vault.Credential
 
+	watched   *watchedConn
 	broker    *Broker
 	principal gate.Principal
 	// greeting counts the connection against the grant's share until it has a ticket, and impatience closes it if it never gets one.
@@ -84,7 +85,8 @@ func (c *Caller) Abandon() { c.greeting.Release() }
 func (c *Caller) Serve(ctx context.Context, conn net.Conn) {
 	defer c.Abandon()
 	defer conn.Close()
-	c.Conn = conn
+	c.watched = newWatchedConn(conn)
+	c.Conn = c.watched
 	c.impatience = time.AfterFunc(greetingTimeout, func() { _ = conn.Close() })
 	defer c.impatience.Stop()
 	c.broker.Protocols[c.Credential.Protocol()].Serve(ctx, c)

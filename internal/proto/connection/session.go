@@ -11,6 +11,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/egress"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/gate"
+	"github.com/keyvalet/keyvalet/internal/model/grant"
 )
 
 // Session is a connection, or a part of one, that the gate has admitted. Its Context ends when its grant does.
@@ -26,10 +27,29 @@ type Session struct {
 func (s *Session) Admit(statement *Statement) error {
 	action := s.caller.action(statement)
 	action.Connection = s.id
-	if err := s.AdmitStatement(action, content{statement, s.caller}); err != nil {
+	if err := s.AdmitStatement(action, awaited{content{statement, s.caller}, s}); err != nil {
 		return &Refusal{fault.From(err), action.RequestID}
 	}
 	return nil
+}
+
+// awaited is a statement that is withdrawn if its client leaves while it awaits approval. Otherwise a late approval would run it for nobody.
+type awaited struct {
+	content
+	session *Session
+}
+
+func (a awaited) Show(t *gate.Ticket) (*grant.HeldCall, error) {
+	// SSH's connection is read all the time, by a goroutine of its own.
+	if a.session.Credential.IsDatabase() {
+		a.session.WatchClient()
+	}
+	return a.content.Show(t)
+}
+
+// WatchClient ends the session if the client leaves before the protocol next reads from it. Only the goroutine that reads may call it.
+func (s *Session) WatchClient() {
+	s.caller.watched.watch(func() { s.Cancel(context.Canceled) })
 }
 
 // Begin admits something that runs for a time under a capability of its own, such as a command on an SSH connection. It must be ended.
@@ -56,9 +76,14 @@ func (s *Session) End(cause error) {
 }
 
 // Dial opens a connection to the session's server, with a deadline for logging in that the protocol must then clear.
-func (s *Session) Dial() (net.Conn, error) {
+func (s *Session) Dial() (net.Conn, error) { return s.dial(s.Context()) }
+
+// DialAfterEnd is Dial for a session that has ended, and whose running statement must be stopped through a second connection.
+func (s *Session) DialAfterEnd() (net.Conn, error) { return s.dial(context.WithoutCancel(s.Context())) }
+
+func (s *Session) dial(ctx context.Context) (net.Conn, error) {
 	out := s.caller.broker.Egress
-	conn, err := out.DialServer(s.Context(), egress.Origin{Scheme: s.Credential.Protocol(), Host: s.Host})
+	conn, err := out.DialServer(ctx, egress.Origin{Scheme: s.Credential.Protocol(), Host: s.Host})
 	if err != nil {
 		return nil, err
 	}
