@@ -4,6 +4,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/base/dburl"
 	"github.com/keyvalet/keyvalet/internal/proto/connection"
 	"github.com/keyvalet/keyvalet/internal/proto/mysqlproto"
+	"github.com/keyvalet/keyvalet/internal/proto/pgproto"
 	"github.com/keyvalet/keyvalet/internal/proto/redisproto"
 )
 
@@ -11,6 +12,7 @@ import (
 func protocols() map[string]connection.Protocol {
 	all := map[string]connection.Protocol{}
 	all[dburl.MySQL] = mysqlproto.Protocol{}
+	all[dburl.Postgres] = &pgproto.Protocol{}
 	all[dburl.Redis] = redisproto.Protocol{}
 	return all
 }

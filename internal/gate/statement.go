@@ -1,16 +1,20 @@
 package gate
 
-import "time"
+import (
+	"context"
+	"time"
+)
 
 // AdmitStatement decides on a statement or a command on a database connection that was admitted with OnlyOpens.
 // It is a call of its own: rules apply to it, it may await approval, it counts against the grant's limits, and it is on record
 // when AdmitStatement returns. It costs nothing and its result is not recorded, so there is nothing to settle.
-func (t *Ticket) AdmitStatement(action *Action, content Content) error {
+// ctx is the ticket's Context or one derived from it, and ends the wait for an approval.
+func (t *Ticket) AdmitStatement(ctx context.Context, action *Action, content Content) error {
 	principal, credential, ended := t.recheck()
 	if ended != nil {
 		principal, credential = t.Principal, t.Credential
 	}
-	s := t.gate.newTicket(t.ctx, principal, action)
+	s := t.gate.newTicket(ctx, principal, action)
 	defer s.release()
 	s.content, s.Capability, s.Credential, s.Host, s.counted = content, t.Capability, credential, t.Host, true
 	if ended != nil {

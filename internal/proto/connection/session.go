@@ -24,10 +24,13 @@ type Session struct {
 
 // Admit decides on a statement, and returns once it is on record. Nothing of the statement may be sent before that.
 // After a refusal the session can go on, unless its Context has ended.
-func (s *Session) Admit(statement *Statement) error {
+func (s *Session) Admit(statement *Statement) error { return s.AdmitUntil(s.Context(), statement) }
+
+// AdmitUntil is Admit for a protocol whose clients can cancel a statement that awaits approval. ctx is derived from the session's Context.
+func (s *Session) AdmitUntil(ctx context.Context, statement *Statement) error {
 	action := s.caller.action(statement)
 	action.Connection = s.id
-	if err := s.AdmitStatement(action, awaited{content{statement, s.caller}, s}); err != nil {
+	if err := s.AdmitStatement(ctx, action, awaited{content{statement, s.caller}, s}); err != nil {
 		return &Refusal{fault.From(err), action.RequestID}
 	}
 	return nil
