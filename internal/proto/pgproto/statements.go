@@ -196,6 +196,11 @@ const maxExecuteDepth = 4
 // admitAll admits each statement of a text, and each prepared statement that those run. It reports whether one is a COPY.
 func (q *requests) admitAll(s source, depth int) (copies bool, refusal error) {
 	for statement := range sqltext.Statements(s.text, s.dialect) {
+		use := sqltext.UseOfPrepared(statement, s.dialect)
+		// Whether these two write depends on the prepared statement alone, which is admitted each time that it runs.
+		if use.Kind == sqltext.Prepares || statement.Verb == "EXECUTE" {
+			statement.Writes = false
+		}
 		if refusal := q.admit(statement); refusal != nil {
 			return false, refusal
 		}
@@ -203,7 +208,7 @@ func (q *requests) admitAll(s source, depth int) (copies bool, refusal error) {
 		if slices.Contains([]string{"SET", "RESET"}, statement.Verb) || strings.Contains(strings.ToLower(statement.Masked), "set_config") {
 			q.settingsUnsure = true
 		}
-		switch use := sqltext.UseOfPrepared(statement, s.dialect); use.Kind {
+		switch use.Kind {
 		case sqltext.Prepares:
 			// The copy lets go of the other statements in the text, which are not counted against the share.
 			refusal = q.expect(change{name: statementName(use.Name), source: &source{strings.Clone(use.Body), s.dialect}})
