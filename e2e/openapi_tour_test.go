@@ -107,6 +107,8 @@ func tourGrants(op seat) {
 	b.store("openai", "openai", openAIKey)
 	op.want(200, "PUT /api/prices", object{"provider": "openai", "model": "flat", "input": 1, "output": 2.5})
 	op.want(200, "POST /aivault/credentials/openai/test", nil)
+	sshAddress, _ := startPasswordHost(b.t)
+	op.want(200, "POST /api/ssh/host-key", object{"host": sshAddress})
 	token, id := b.mint(object{"capabilities": []string{"openai/chat"}, "context": object{"job": "tour"}, "limits": object{"maxBudgetCents": 500, "maxRequests": 9}})
 	call := b.do("POST", "/v/openai/v1/chat/completions", token, appHello).wantStatus(200)
 	b.envelope(token, "openai/chat", object{"method": "POST", "path": "/v1/chat/completions", "body": appHello}).wantStatus(200)

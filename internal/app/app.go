@@ -28,7 +28,6 @@ import (
 	"github.com/keyvalet/keyvalet/internal/model/vault"
 	"github.com/keyvalet/keyvalet/internal/proto/connection"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto"
-	"github.com/keyvalet/keyvalet/internal/proto/httpproto/inject"
 )
 
 // Version returns the module's version, as the Go tool recorded it.
@@ -101,7 +100,7 @@ func Serve(ctx context.Context, s *Settings) error {
 		}
 		defer func() { err = errors.Join(err, a.log.Close()) }()
 		c.files.IsKey = func(text string) bool { return a.keys.IsMaster(text) || text != "" && text == c.operatorToken }
-		credentials, capabilities := vault.New(db, a.keys, a.log, inject.Check), catalog.New(db, a.keys, a.log)
+		credentials, capabilities := vault.New(db, a.keys, a.log, checkSecret), catalog.New(db, a.keys, a.log)
 		rates := a.shareRates(ctx)
 		if rates != nil {
 			defer rates.Close()

@@ -59,7 +59,7 @@ func (c *cli) root() *cobra.Command {
 	root := group("keyvalet", "Keep API keys, and give programs narrow, short-lived grants instead",
 		demoCommand(), c.serveCommand(), c.statusCommand(), c.stopCommand(), c.doctorCommand(), versionCommand(),
 		c.credentialCommand(), c.capabilityCommand(), c.providerCommand(), c.secretCommand(),
-		c.tokenCommand(), c.grantCommand(), c.runCommand(), c.connectCommand(), c.callCommand(), c.mcpCommand(),
+		c.tokenCommand(), c.grantCommand(), c.runCommand(), c.connectCommand(), sshPipeCommand(), c.callCommand(), c.mcpCommand(),
 		c.userCommand(), c.accessCommand(), c.appCommand(), c.pauseCommand(), c.consoleCommand(), c.usageCommand(), c.priceCommand(), c.whyCommand(), c.learnCommand(), c.auditCommand(), c.keyCommand(), c.backupCommand(), c.restoreCommand())
 	root.Example = `  keyvalet credential create openai               # asks for the key, once
   keyvalet run -c openai/chat -- python app.py    # the program never sees it`

@@ -31,6 +31,7 @@ func (c *cli) credentialCommand() *cobra.Command {
 type credentialFlags struct {
 	secret           secretFlags
 	auth             authFlags
+	ssh              sshFlags
 	hosts            []string
 	workspace, group string
 	budget           money.Budget
@@ -47,11 +48,12 @@ func (f *credentialFlags) declare(cmd *cobra.Command) {
 	flags.Var(budget{&f.budget}, "budget", "the most that all grants together may spend with it; none removes it")
 	flags.StringArrayVar(&f.rules.DenyIf, "deny-if", nil, "refuse any grant's call for which the CEL expression `EXPR` is true; repeatable, and replaces the earlier ones; none removes them")
 	flags.StringArrayVar(&f.rules.AskIf, "ask-if", nil, "make any grant's call for which `EXPR` is true wait until you allow it; likewise")
+	f.ssh.declare(flags)
 	f.auth.declare(flags)
 }
 
 // input returns the credential that the flags describe, without its secret.
-func (f *credentialFlags) input(cmd *cobra.Command, provider *catalog.Provider, current catalog.Auth) (_ vault.Input, err error) {
+func (f *credentialFlags) input(c *cli, cmd *cobra.Command, provider *catalog.Provider, current catalog.Auth) (_ vault.Input, err error) {
 	in := vault.Input{Hosts: f.hosts}
 	if cmd.Flags().Changed("workspace") {
 		in.WorkspaceID = &f.workspace
@@ -64,7 +66,10 @@ func (f *credentialFlags) input(cmd *cobra.Command, provider *catalog.Provider, 
 	}
 	in.DenyIf = credentialRules(cmd, "deny-if", f.rules.DenyIf)
 	in.AskIf = credentialRules(cmd, "ask-if", f.rules.AskIf)
-	in.Auth, err = f.auth.build(provider, current)
+	if in.Auth, err = f.auth.build(provider, current); err != nil {
+		return in, err
+	}
+	err = f.ssh.apply(cmd.Context(), c, &in, current)
 	return in, err
 }
 
@@ -73,14 +78,15 @@ func (c *cli) credentialCreate() *cobra.Command {
 	var provider string
 	cmd := command("create ID", "Store a key", `keyvalet credential create openai
 keyvalet credential create openai-work --provider openai --secret-stdin < key.txt
-keyvalet credential create my-api --auth-type header --header-name X-API-Key --hosts api.example.com`,
+keyvalet credential create my-api --auth-type header --header-name X-API-Key --hosts api.example.com
+keyvalet credential create web --provider ssh --hosts web.example.com --user deploy --secret-stdin < ~/.ssh/id_ed25519`,
 		func(cmd *cobra.Command, args []string) error {
 			var template catalog.Template
 			builtIn := catalog.BuiltIn(cmp.Or(provider, args[0]))
 			if builtIn != nil {
 				template = builtIn.Credential
 			}
-			in, err := flags.input(cmd, builtIn, template.Auth)
+			in, err := flags.input(c, cmd, builtIn, template.Auth)
 			if err != nil {
 				return err
 			}
@@ -90,6 +96,9 @@ keyvalet credential create my-api --auth-type header --header-name X-API-Key --h
 				return err
 			}
 			if in.Secret, err = flags.secret.read(cmd, template.Setup.Description); err != nil {
+				return err
+			}
+			if in.Secret, err = withPassphrase(template.Auth, in.Secret); err != nil {
 				return err
 			}
 			if _, err := vault.Draft(in); err != nil {
@@ -125,7 +134,7 @@ func (c *cli) credentialUpdate() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			in, err := flags.input(cmd, catalog.BuiltIn(old.Provider), old.Auth)
+			in, err := flags.input(c, cmd, catalog.BuiltIn(old.Provider), old.Auth)
 			if err != nil {
 				return err
 			}
@@ -143,6 +152,9 @@ func (c *cli) credentialUpdate() *cobra.Command {
 			needsSecret := in.Auth != nil || in.Hosts != nil || reflect.ValueOf(in).IsZero()
 			if flags.secret.given(cmd) || needsSecret && (interactive() || reflect.ValueOf(in).IsZero()) {
 				if in.Secret, err = flags.secret.read(cmd, ""); err != nil {
+					return err
+				}
+				if in.Secret, err = withPassphrase(old.Auth, in.Secret); err != nil {
 					return err
 				}
 			}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"net/url"
 	"os"
+	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
@@ -16,7 +17,7 @@ import (
 
 // childEnvironment is this process's environment without keys, and with what leads a tool to the broker.
 // cleanup removes the files that it names.
-func childEnvironment(m operator.Minted, listeners []*listener, keep []string) (env []string, cleanup func(), err error) {
+func childEnvironment(child *exec.Cmd, m operator.Minted, listeners []*listener, keep []string) (env []string, cleanup func(), err error) {
 	among := func(names []string, name string) bool {
 		return slices.ContainsFunc(names, func(n string) bool { return strings.EqualFold(n, name) })
 	}
@@ -40,6 +41,12 @@ func childEnvironment(m operator.Minted, listeners []*listener, keep []string) (
 		cleanup()
 		return nil, nil, cannotWriteRoots(err)
 	}
+	ssh, err := sshVariables(dir, listeners, child)
+	if err != nil {
+		cleanup()
+		return nil, nil, fault.Invalid("the program's SSH configuration could not be written: %v", err).Try("set TMPDIR to a folder that you can write")
+	}
+	maps.Copy(set, ssh)
 	maps.Copy(set, proxyVariables(broker, m.Token))
 	maps.Copy(set, gitVariables(broker))
 	maps.Copy(set, m.Env)

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
@@ -10,7 +9,6 @@ import (
 	"os"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -120,9 +118,7 @@ func (im *importer) showPlan() {
 }
 
 func confirmImport(credentials int) bool {
-	fmt.Fprintf(os.Stderr, "Store %s? [y/N] ", count(credentials, "credential", "credentials"))
-	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n') // No answer counts as no.
-	return slices.Contains([]string{"y", "yes"}, strings.ToLower(strings.TrimSpace(answer)))
+	return confirm(os.Stdin, "Store "+count(credentials, "credential", "credentials")+"?")
 }
 
 // store stores each credential. It goes on after a failure, so that one bad key does not block the others.

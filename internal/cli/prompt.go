@@ -60,9 +60,19 @@ func (f *secretFlags) read(cmd *cobra.Command, help string) (json.RawMessage, er
 	return json.Marshal(value)
 }
 
-// promptHidden reads a line without echo, or as many as a pasted JSON object has. It leaves the terminal usable after Ctrl-C.
+// promptHidden reads a line without echo, or as many as a pasted JSON object or private key has.
 func promptHidden(prompt string) (string, error) {
-	fd := int(os.Stdin.Fd())
+	return readHidden(os.Stdin, prompt, func(text string) bool {
+		if strings.HasPrefix(text, "-----BEGIN") {
+			return strings.Contains(text, "-----END")
+		}
+		return !strings.HasPrefix(text, "{") || json.Valid([]byte(text))
+	})
+}
+
+// readHidden reads lines without echo until their text is complete. It leaves the terminal usable after Ctrl-C.
+func readHidden(keyboard *os.File, prompt string, complete func(text string) bool) (string, error) {
+	fd := int(keyboard.Fd())
 	before, err := term.MakeRaw(fd)
 	if err != nil {
 		return "", err
@@ -71,12 +81,13 @@ func promptHidden(prompt string) (string, error) {
 	terminal := term.NewTerminal(struct {
 		io.Reader
 		io.Writer
-	}{os.Stdin, os.Stderr}, "")
+	}{keyboard, os.Stderr}, "")
 	text, err := terminal.ReadPassword(prompt)
-	for err == nil && strings.HasPrefix(text, "{") && !json.Valid([]byte(text)) {
+	for err == nil && !complete(text) {
 		var more string
 		more, err = terminal.ReadPassword("")
-		text += more
+		// A line break may not stand inside a JSON string, and a key needs its own.
+		text += when(!strings.HasPrefix(text, "{"), "\n") + more
 	}
 	return text, err
 }

@@ -63,7 +63,7 @@ func (c *cli) runCommand() *cobra.Command {
 			for _, l := range listeners {
 				policy.Local = append(policy.Local, l.address())
 			}
-			env, cleanup, err := childEnvironment(s.Minted, listeners, keep)
+			env, cleanup, err := childEnvironment(child, s.Minted, listeners, keep)
 			if err != nil {
 				s.end(cmd.Context())
 				return err

@@ -92,6 +92,8 @@ type Cost struct {
 type Result struct {
 	// Status is the upstream's own status, if it gave one.
 	Status int
+	// Exit is the exit status of a command on an SSH host, or the signal that ended it.
+	Exit   string
 	Charge money.Charge
 	// Err says why the action did not run to its end.
 	Err error

@@ -6,6 +6,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/model/vault"
+	"github.com/keyvalet/keyvalet/internal/proto/sshproto"
 )
 
 func (c *Console) credentials(r *request) (any, error) {
@@ -31,7 +32,7 @@ func (c *Console) provider(r *request) (any, error) {
 		return nil, err
 	}
 	stored, err := c.Broker.Vault.Of(r.Context(), r.actor.ID, p.Provider)
-	return map[string]any{"Provider": p, "Stored": stored, "ID": r.field("id"), "Hosts": r.field("hosts")}, err
+	return map[string]any{"Provider": p, "Stored": stored, "ID": r.field("id"), "Hosts": r.field("hosts"), "User": r.field("user"), "HostKey": r.field("hostKey")}, err
 }
 
 func (r *request) field(name string) string { return strings.TrimSpace(r.PostFormValue(name)) }
@@ -57,11 +58,34 @@ func (c *Console) addCredential(r *request) (notice, error) {
 	if hosts := r.list("hosts"); len(hosts) > 0 {
 		in.Hosts = hosts
 	}
+	if in.Provider == catalog.SSH {
+		if r.field("hostKey") == "" {
+			return c.fetchHostKey(r)
+		}
+		hostKey, err := sshproto.TidyHostKey(r.field("hostKey"))
+		if err != nil {
+			return notice{}, err
+		}
+		in.Auth = &catalog.Auth{Type: catalog.SSH, Username: r.field("user"), HostKey: hostKey}
+		if passphrase := r.PostFormValue("passphrase"); passphrase != "" {
+			in.Secret, _ = json.Marshal(sshproto.Secret{PrivateKey: r.field("secret"), Passphrase: passphrase}) //nolint:gosec // it goes to the vault, and texts always encode
+		}
+	}
 	_, err := c.Broker.Vault.Create(r.Context(), r.actor, in)
 	if err == nil {
 		clear(r.PostForm) // The page shows an empty form again.
 	}
 	return done("Stored %s. Its secret is sealed, and no page shows it again.", in.ID), err
+}
+
+// fetchHostKey fills in the key that the host shows, and stores nothing. The person accepts the key by sending the form again.
+func (c *Console) fetchHostKey(r *request) (notice, error) {
+	shown, err := sshproto.FetchHostKey(r.Context(), c.Broker.Egress, r.actor, r.field("hosts"))
+	if err != nil {
+		return notice{}, err
+	}
+	r.PostForm.Set("hostKey", shown.Key)
+	return done("The host shows the key %s. Nothing is stored yet. If the host's owner gives the same fingerprint, enter the secret and store the credential.", shown.Fingerprint), nil
 }
 
 func (c *Console) testCredential(r *request) (notice, error) {

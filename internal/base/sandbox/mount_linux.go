@@ -16,7 +16,7 @@ import (
 const backstage = "/dev"
 
 // mount applies the policy to this mount namespace.
-func (g guarded) mount() error {
+func (g guarded) mount(copied []string) error {
 	cwd, err := unix.Getwd()
 	if err != nil {
 		return fmt.Errorf("find the working folder: %w", err)
@@ -44,6 +44,11 @@ func (g guarded) mount() error {
 	}
 	if err := ownTerminals(); err != nil {
 		return fmt.Errorf("hide other terminals: %w", err)
+	}
+	for i, path := range copied {
+		if err := s.coverWithCopy(path, fmt.Sprint("copy", i)); err != nil {
+			return fmt.Errorf("copy %s: %w", path, err)
+		}
 	}
 	for _, path := range g.readOnly {
 		if err := bindReadOnly(unix.AT_FDCWD, path, path); err != nil {

@@ -29,6 +29,9 @@ func (p Policy) reachable() []string { return append([]string{p.Broker}, p.Local
 // Start starts a child, confined as far as the system allows. It calls warn for each protection that is missing.
 type Start func(p Policy, warn func(error)) (*os.Process, error)
 
+// SSHConfig is the system's configuration of the ssh program.
+const SSHConfig = "/etc/ssh/ssh_config"
+
 // startUpFiles are run outside the sandbox, at the next log-in or by the next shell. They are relative to the home folder.
 var startUpFiles = []string{
 	".profile", ".bashrc", ".bashrc.d", ".bash_profile", ".bash_login", ".bash_logout", ".bash_aliases",

@@ -74,7 +74,7 @@ func (p plan) build() (rights []byte, err error) {
 		return nil, err
 	}
 	if p.Namespaces {
-		if err := g.mount(); err != nil {
+		if err := g.mount(p.Copied); err != nil {
 			return nil, err
 		}
 	}

@@ -26,6 +26,8 @@ type plan struct {
 	Policy
 	Namespaces bool
 	UID, GID   int
+	// Copied lists root's files that must seem to belong to the user. Only outside the namespaces can their owner be told.
+	Copied []string
 	// Path is empty for a trial that runs nothing.
 	Path      string
 	Args, Env []string
@@ -131,7 +133,7 @@ func spawn(child *exec.Cmd, namespaces, lockNetwork bool) launcher {
 	}
 	return func(p Policy) (*os.Process, error) {
 		defer line.Close()
-		if err := direct(line, plan{p, namespaces, os.Geteuid(), os.Getegid(), child.Path, child.Args, child.Environ()}); err != nil {
+		if err := direct(line, plan{p, namespaces, os.Geteuid(), os.Getegid(), sshConfigFiles(), child.Path, child.Args, child.Environ()}); err != nil {
 			_, _ = stage.Process.Kill(), stage.Wait() // err already says why the stage is ended
 			return nil, err
 		}

@@ -75,6 +75,8 @@ type Entry struct {
 
 	Status     int      `json:"status,omitempty"`
 	DurationMs *float64 `json:"durationMs,omitempty"`
+	// Exit is the exit status of a command on an SSH host, such as 0, or the signal that ended it, such as SIGTERM.
+	Exit string `json:"exit,omitempty"`
 	*money.Charge
 
 	Error  fault.Code `json:"error,omitempty"`

@@ -15,9 +15,6 @@ import (
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/gitpush"
 )
 
-// maxDrainedBytes bounds how much of a refused push is read and thrown away. git shows the reason only once it has sent everything.
-const maxDrainedBytes = 4 << 30
-
 // mayBePush reports whether some server could take the call for a push.
 func (f *flight) mayBePush() bool {
 	return f.call.Method != http.MethodGet && f.path.EndsIn("git-receive-pack")
@@ -41,12 +38,12 @@ func (f *flight) push() (*gitpush.Head, error) {
 		if f.body == nil {
 			return readPushHead(bytes.NewReader(f.whole), f.call.Header["Content-Encoding"])
 		}
-		taken := &takenBytes{source: f.body, claim: &f.ticket.Share}
+		taken := &gitpush.Kept{Source: f.body, Claim: &f.ticket.Share}
 		head, err := readPushHead(taken, f.call.Header["Content-Encoding"])
-		f.body = io.MultiReader(&taken.bytes, f.body)
-		if taken.failure != nil {
-			f.parsed.failure = taken.failure
-			return nil, taken.failure
+		f.body = io.MultiReader(&taken.Bytes, f.body)
+		if taken.Failure != nil {
+			f.parsed.failure = taken.Failure
+			return nil, taken.Failure
 		}
 		return head, err
 	})
@@ -102,33 +99,6 @@ func (f *flight) lfsOperation() (string, error) {
 	return operations[0], nil
 }
 
-// takenBytes is a reader that keeps all that it reads, against the grant's share.
-type takenBytes struct {
-	source  io.Reader
-	claim   *share.Claim
-	bytes   bytes.Buffer
-	failure error
-}
-
-func (t *takenBytes) Read(p []byte) (int, error) {
-	// A gzip stream can be of any length without yielding a byte.
-	if t.bytes.Len() > 2*gitpush.MaxHeadBytes {
-		return 0, io.ErrUnexpectedEOF
-	}
-	n, err := t.source.Read(p)
-	t.bytes.Write(p[:n])
-	if err != nil && !errors.Is(err, io.EOF) {
-		t.failure = fault.BrokenBody(err)
-	} else if t.bytes.Len() > share.FreeBytes {
-		// The bytes are in a buffer that doubles as it grows, and the refs in them are kept as well.
-		t.failure = t.claim.Take(share.Amount{Memory: 3 * int64(n)})
-	}
-	if t.failure != nil {
-		return 0, t.failure
-	}
-	return n, err
-}
-
 // refuseForGit returns a refusal in the only forms that git shows to its user, if the call is git's. Otherwise it returns the refusal itself.
 func (f *flight) refuseForGit(refusal error) (*Answer, error) {
 	if f.ticket == nil || f.call.native == nil || !fault.Is(refusal, fault.PolicyViolation) {
@@ -144,19 +114,7 @@ func (f *flight) refuseForGit(refusal error) (*Answer, error) {
 	if head == nil {
 		return nil, refusal
 	}
-	g := f.ticket.Principal.Grant
-	someOutside := slices.ContainsFunc(head.Refs, func(ref string) bool { return !g.MayPush(ref) })
-	report := head.Refusal(func(ref string) string {
-		switch {
-		case !g.MayPush(ref) && len(g.Push) > 0:
-			return "keyvalet: the grant may push only to " + fault.Clip(strings.Join(g.Push, " or "), 200)
-		case !g.MayPush(ref):
-			return "keyvalet: the grant may push to no branch"
-		case someOutside:
-			return "keyvalet: another ref of this push is refused"
-		}
-		return "keyvalet: " + fault.Clip(told.Message, 200)
-	}, "keyvalet: "+told.Message+"; "+told.Hint)
+	report := head.RefusalUnder(&f.ticket.Principal.Grant.Narrowing, told.Message, "keyvalet: "+told.Message+"; "+told.Hint)
 	if report == nil || !f.drainBody() {
 		return nil, refusal
 	}
@@ -170,7 +128,7 @@ func (f *flight) drainBody() bool {
 	if claim.Take(share.Amount{Connections: 1}) != nil {
 		return false
 	}
-	_, err := io.CopyN(io.Discard, f.bodyReader(), maxDrainedBytes)
+	_, err := io.CopyN(io.Discard, f.bodyReader(), gitpush.MaxDrainedBytes)
 	return errors.Is(err, io.EOF)
 }
 
