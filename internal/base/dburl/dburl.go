@@ -160,12 +160,13 @@ func (u *URL) StandIn() StandIn {
 	if u.Protocol == Postgres {
 		options.Set("sslmode", "disable")
 	}
-	scheme := u.Scheme
+	scheme, user := u.Scheme, u.User
 	if u.Protocol == Redis {
-		scheme = Redis
+		// Given no user, redis-cli would send an empty one.
+		scheme, user = Redis, cmp.Or(user, "default")
 	}
 	// Not every driver reads + as a space.
-	return StandIn{Scheme: scheme, User: u.User, Database: u.Database, Options: strings.ReplaceAll(options.Encode(), "+", "%20")}
+	return StandIn{Scheme: scheme, User: user, Database: u.Database, Options: strings.ReplaceAll(options.Encode(), "+", "%20")}
 }
 
 // URL returns the URL for a program that reaches the database at the address, with the token as its password.
