@@ -6,6 +6,7 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -102,7 +103,7 @@ func TestAPersonsDatabaseNeedsTheOperatorsException(t *testing.T) {
 	t.Parallel()
 	allowed, other := storetest.NewRedis(t).URL, storetest.NewRedis(t).URL
 	b := newBroker(t, newUpstream(t), "--allow-upstream", allowed, "--allow-upstream", strings.Replace(other, "redis", "http", 1)).start()
-	person := consolePerson(b, "ann@example.com", "BUILDER")
+	person := consolePerson(b, "ann@example.com", "REQUESTER")
 	for id, secret := range map[string]string{"allowed": allowed, "other": other} {
 		b.do("POST", "/aivault/credentials", person, object{"id": id, "secret": secret}).wantStatus(201)
 	}
@@ -165,4 +166,24 @@ func TestTheConsoleAddsAndTestsADatabase(t *testing.T) {
 	tab.visit("/console/audit")
 	tab.sees("SET <b>key</b> ?")
 	tab.fits("database-audit")
+}
+
+func TestDoctorAndBackupsKnowDatabases(t *testing.T) {
+	b, address := startWithRedis(t)
+	b.cli("credential", "create", "shop", "--secret", "postgres://app:secret@"+address+"/shop?sslrootcert="+b.home+"/missing.pem")
+	contains(t, b.try("", "doctor").stdout, "redis cache", address+" listens", "postgres shop", "root certificate")
+	equal(t, "storing a reader", b.try("reader:its-password\r\n", "credential", "update", "shop", "--reader-stdin").status, 0)
+	b.cli("credential", "update", "cache", "--deny-if", `redis.command == "DEL"`)
+
+	b.cli("backup", b.home+"/backup")
+	b.stop()
+	must(0, os.Remove(b.dir+"/keyvalet.db"))
+	b.cli("restore", b.home+"/backup")
+	b.start()
+	contains(t, b.redisCLI("PING\nDEL a\n", "-c", "cache"), "PONG", "a rule of the credential")
+	equal(t, "the reader", b.operate("GET", "/aivault/credentials/shop", nil).get("reader").Str, "reader")
+
+	// The reader's password does not follow the URL to another server.
+	moved := b.operate("PATCH", "/aivault/credentials/shop", object{"secret": "postgres://app:guess@other.example.com/shop"}).wantStatus(200)
+	equal(t, "the reader is still there", moved.get("reader").Exists(), false)
 }

@@ -98,6 +98,7 @@ func Diagnose(ctx context.Context, s *Settings) []Finding {
 		d.note("confinement", Passed, "`keyvalet run` can confine programs", "")
 	}
 	d.checkIntegrations(ctx)
+	d.checkServers(ctx)
 	return d.findings
 }
 
