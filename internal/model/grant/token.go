@@ -25,10 +25,28 @@ var tokenPattern = regexp.MustCompile(`(?i:av[poui]_[0-9a-z]{20,})|authai_v1_[\w
 
 // Redact hides any of the broker's tokens in a caller's text.
 func Redact(text string) string {
-	if len(text) < 24 || !strings.ContainsAny(text, "_.") {
+	if len(text) < 24 || !strings.ContainsAny(text, "_.") || !hasLongWord(text) {
 		return text
 	}
 	return tokenPattern.ReplaceAllString(text, "[token]")
+}
+
+// hasLongWord is a quick test that any text with a token passes. Most paths and SQL statements fail it, and are spared the slow pattern.
+func hasLongWord(text string) bool {
+	if strings.Contains(text, "eyJ") {
+		return true
+	}
+	length := 0
+	for _, c := range []byte(text) {
+		length++
+		if c <= ' ' || c == '/' || c == '.' || c == ',' {
+			length = 0
+		}
+		if length >= 24 {
+			return true
+		}
+	}
+	return false
 }
 
 // token is the sealed part of a token's row.
