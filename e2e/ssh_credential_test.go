@@ -34,7 +34,7 @@ func TestSSHRefusesAChangedHostKey(t *testing.T) {
 		wantOutcome(t, b.try("", append([]string{"credential", "update", "box"}, change...)...), 1, "needs its secret again")
 	}
 	wantOutcome(t, b.try(h.privateKey, "credential", "update", "box", "--host-key", other, "--secret-stdin"), 0)
-	wantOutcome(t, b.underRun(`ssh 127.0.0.1 true`, "-c", "box"), 255, "has changed", h.fingerprint(), "credential update box --host-key")
+	wantOutcome(t, b.underRun(`ssh 127.0.0.1 true`, "-c", "ssh"), 255, "has changed", h.fingerprint(), "credential update box --host-key")
 	wantOutcome(t, b.try("", "credential", "test", "box"), 1, "has changed")
 	lacks(t, h.read("log"), "Accepted")
 }

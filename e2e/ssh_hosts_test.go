@@ -34,7 +34,26 @@ func sshKeygen(t *testing.T, dir, name, passphrase string, flags ...string) (pri
 	return string(must(os.ReadFile(path))), strings.TrimSpace(string(must(os.ReadFile(path + ".pub"))))
 }
 
-func startSSHHost(t *testing.T) *sshHost {
+// An sshLauncher returns the command that runs sshd with the arguments.
+type sshLauncher func(h *sshHost, sshd ...string) *exec.Cmd
+
+// unprivilegedSSH runs sshd as an ordinary account with a shell. If the test is root's, only sshd sees that account.
+func unprivilegedSSH(h *sshHost, sshd ...string) *exec.Cmd {
+	if os.Geteuid() != 0 {
+		return exec.Command(sshd[0], sshd[1:]...)
+	}
+	if exec.Command("unshare", "--mount", "true").Run() != nil {
+		h.t.Skip("root cannot make a mount namespace here")
+	}
+	h.user = "deploy"
+	const script = `echo "deploy:x:1:1::$PWD:/bin/sh" > passwd; chmod 755 ..; chown -R 1 .; mount --bind passwd /etc/passwd
+		exec setpriv --reuid 1 --regid 1 --clear-groups "$@"`
+	cmd := exec.Command("unshare", append([]string{"--mount", "sh", "-ec", script, "sh"}, sshd...)...)
+	cmd.Dir = h.dir
+	return cmd
+}
+
+func startSSHHost(t *testing.T, launchers ...sshLauncher) *sshHost {
 	t.Helper()
 	for _, program := range []string{"/usr/sbin/sshd", "ssh", "git"} {
 		if _, err := exec.LookPath(program); err != nil {
@@ -65,6 +84,9 @@ Subsystem other /bin/cat
 `, h.address, h.dir)
 	must(0, os.WriteFile(h.path("sshd_config"), []byte(config), 0o600))
 	server := exec.Command("/usr/sbin/sshd", "-D", "-f", h.path("sshd_config"), "-E", h.path("log"))
+	for _, launch := range launchers {
+		server = launch(h, server.Args...)
+	}
 	must(0, server.Start())
 	t.Cleanup(func() {
 		_ = server.Process.Kill()
@@ -100,10 +122,10 @@ func (h *sshHost) fingerprint() string {
 }
 
 // startWithSSH returns a broker that has the credential box for a new host.
-func startWithSSH(t *testing.T) (*broker, *sshHost) {
+func startWithSSH(t *testing.T, launchers ...sshLauncher) (*broker, *sshHost) {
 	t.Helper()
 	b := start(t)
-	h := startSSHHost(t)
+	h := startSSHHost(t, launchers...)
 	wantOutcome(t, b.try(h.privateKey, h.create("box", "--host-key", h.hostKey)...), 0, "Stored box")
 	b.env = append(b.env, "REMOTE="+h.dir, "PORT="+h.port, "GIT_AUTHOR_NAME=A", "GIT_AUTHOR_EMAIL=a@example.com", "GIT_COMMITTER_NAME=A", "GIT_COMMITTER_EMAIL=a@example.com")
 	return b, h

@@ -56,7 +56,7 @@ func TestSSHPassesOnlySomeVariablesAndNoAgent(t *testing.T) {
 	o := b.underRun(`ssh-agent ssh -A -o 'SetEnv LC_TIME=C BASH_ENV=/planted LC_NAME=../planted' 127.0.0.1 env`, "-c", "ssh/exec")
 	wantOutcome(t, o, 0, "LC_TIME=C")
 	lacks(t, o.stdout, "planted", "SSH_AUTH_SOCK")
-	c := b.connectServer("-c", "box")
+	c := b.connectServer("-c", "ssh")
 	session := must(must(dialSSH(t, c, c.token)).NewSession())
 	for _, request := range []string{"auth-agent-req@openssh.com", "x11-req"} {
 		equal(t, request, must(session.SendRequest(request, true, nil)), false)
@@ -64,9 +64,9 @@ func TestSSHPassesOnlySomeVariablesAndNoAgent(t *testing.T) {
 }
 
 func TestSSHSignalsGoBothWays(t *testing.T) {
-	b, _ := startWithSSH(t)
+	b, _ := startWithSSH(t, unprivilegedSSH) // Debian's sshd passes no signal to a command of root.
 	c := b.connectServer("-c", "ssh/exec")
-	session := startSSHCommand(must(dialSSH(t, c, c.token)), "echo ready; exec cat", nil)
+	session := startSSHCommand(must(dialSSH(t, c, c.token)), "echo ready; exec sleep 30", nil)
 	must(0, session.Signal(ssh.SIGTERM))
 	exit, ok := errors.AsType[*ssh.ExitError](session.Wait())
 	if !ok || exit.Signal() != "TERM" {
@@ -77,7 +77,7 @@ func TestSSHSignalsGoBothWays(t *testing.T) {
 
 func TestSSHNeedsTheTokenBeforeAnythingIsDialled(t *testing.T) {
 	b, h := startWithSSH(t)
-	if _, err := dialSSH(t, b.connectServer("-c", "box"), "guess"); err == nil {
+	if _, err := dialSSH(t, b.connectServer("-c", "ssh"), "guess"); err == nil {
 		t.Fatal("a wrong password was accepted")
 	}
 	eventually(t, "the refusal is recorded", func() bool { return len(b.audit("call")) == 1 })
@@ -126,15 +126,15 @@ func TestSSHCapabilitiesAreSeparate(t *testing.T) {
 	if _, err := os.Stat(h.path("made")); err == nil {
 		t.Error("a refused command ran")
 	}
-	wantOutcome(t, b.underRun(`ssh -tt 127.0.0.1 tty`, "-c", "box"), 0, "/dev/")
+	wantOutcome(t, b.underRun(`ssh -tt 127.0.0.1 tty`, "-c", "ssh"), 0, "/dev/")
 	wantOutcome(t, b.underRun(`scp -O file 127.0.0.1:$REMOTE/old; scp -O 127.0.0.1:$REMOTE/ol* old; cat old`, "-c", "ssh/sftp"), 0, "content")
-	wantOutcome(t, b.underRun(`ssh -s 127.0.0.1 other`, "-c", "box"), 255, "the subsystem other is not offered")
-	wantOutcome(t, b.underRun(`ssh -o ExitOnForwardFailure=yes -R 0:127.0.0.1:$PORT 127.0.0.1 true`, "-c", "box"), 255, "forwarding failed")
+	wantOutcome(t, b.underRun(`ssh -s 127.0.0.1 other`, "-c", "ssh"), 255, "the subsystem other is not offered")
+	wantOutcome(t, b.underRun(`ssh -o ExitOnForwardFailure=yes -R 0:127.0.0.1:$PORT 127.0.0.1 true`, "-c", "ssh"), 255, "forwarding failed")
 }
 
 func TestSSHRulesSeeTheCommandAndARefusalLeavesTheConnectionUsable(t *testing.T) {
 	b, h := startWithSSH(t)
-	c := b.connectServer("-c", "box", "--deny-if", `ssh.command.startsWith("rm ") || method == "FORWARD" && ssh.command != "`+h.address+`"`)
+	c := b.connectServer("-c", "ssh", "--deny-if", `ssh.command.startsWith("rm ") || method == "FORWARD" && ssh.command != "`+h.address+`"`)
 	client := must(dialSSH(t, c, c.token))
 	out, _ := must(client.NewSession()).CombinedOutput("rm ~/log")
 	contains(t, string(out), "a rule of the grant refuses")
@@ -147,7 +147,7 @@ func TestSSHRulesSeeTheCommandAndARefusalLeavesTheConnectionUsable(t *testing.T)
 
 func TestSSHLeavesOtherHostsAlone(t *testing.T) {
 	b, _ := startWithSSH(t)
-	o := b.underRun(`ssh -G other.example.com; ssh -G -p 1 127.0.0.1`, "-c", "box")
+	o := b.underRun(`ssh -G other.example.com; ssh -G -p 1 127.0.0.1`, "-c", "ssh")
 	wantOutcome(t, o, 0, "hostname other.example.com", "port 1\n")
 	lacks(t, o.stdout, "ssh-pipe", "hostkeyalias")
 	b.store("openai", "openai", openAIKey)
@@ -191,7 +191,7 @@ func TestSSHLimitsRefuseWhatCannotBeTold(t *testing.T) {
 	b, _ := startWithSSH(t)
 	for _, limit := range [][]string{{"--repo", "acme/app"}, {"--push", "agent/*"}} {
 		for _, script := range []string{`ssh 127.0.0.1 true`, `ssh -T 127.0.0.1`, `sftp 127.0.0.1`, `ssh -W 127.0.0.1:$PORT 127.0.0.1`} {
-			wantOutcome(t, b.underRun(script, append([]string{"-c", "box"}, limit...)...), 255, "cannot be told")
+			wantOutcome(t, b.underRun(script, append([]string{"-c", "ssh"}, limit...)...), 255, "cannot be told")
 		}
 	}
 }
