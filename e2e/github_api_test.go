@@ -241,11 +241,11 @@ func TestAGitHubAppAsksForATokenOfOnlyTheGrantsRepositories(t *testing.T) {
 	// The fake's token says which repositories it is for.
 	b.up.handle(func(w http.ResponseWriter, r *http.Request) {
 		if r.Method == http.MethodPost {
-			token := "ghs_installation"
+			parts := []string{"ghs_installation"}
 			for _, name := range gjson.GetBytes(must(io.ReadAll(r.Body)), "repositories").Array() {
-				token += "_" + name.Str
+				parts = append(parts, name.Str)
 			}
-			fakeJSON(w, 201, `{"token":"`+token+`","expires_at":"2999-01-01T00:00:00Z"}`)
+			fakeJSON(w, 201, `{"token":"`+strings.Join(parts, "_")+`","expires_at":"2999-01-01T00:00:00Z"}`)
 		}
 	})
 	for _, c := range []struct{ repos, token string }{

@@ -187,14 +187,14 @@ func TestRefusalHasTheFormThatTheClientAskedFor(t *testing.T) {
 func TestALongRefusalIsSplitAmongPackets(t *testing.T) {
 	head := &Head{Refs: slices.Repeat([]string{mainRef}, 10_000), capabilities: []string{"report-status", "side-band-64k"}}
 	banded := &packets{source: strings.NewReader(string(head.Refusal(func(string) string { return "no" }, "")))}
-	var report string
+	var report strings.Builder
 	line, _, err := banded.next()
 	for ; err == nil; line, _, err = banded.next() {
 		if piece, inReport := strings.CutPrefix(line, "\x01"); inReport {
-			report += piece
+			report.WriteString(piece)
 		}
 	}
-	if refused := strings.Count(report, "ng "+mainRef+" no\n"); !errors.Is(err, io.EOF) || refused != len(head.Refs) {
+	if refused := strings.Count(report.String(), "ng "+mainRef+" no\n"); !errors.Is(err, io.EOF) || refused != len(head.Refs) {
 		t.Errorf("got %d refs and %v", refused, err)
 	}
 }

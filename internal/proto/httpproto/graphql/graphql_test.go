@@ -53,12 +53,12 @@ func TestEveryRootCountsUnderItsOwnNameWithItsArguments(t *testing.T) {
 		`{"query":"{ a }","extensions":{},"id":null}`:    "query a map[];",
 	} {
 		roots, err := rootsOf(request)
-		got := ""
+		var got strings.Builder
 		for _, root := range roots {
-			got += fmt.Sprintf("%s %s %v;", root.Operation.Type, root.Field.Name, root.Arguments)
+			fmt.Fprintf(&got, "%s %s %v;", root.Operation.Type, root.Field.Name, root.Arguments)
 		}
-		if got != want {
-			t.Errorf("%s: got %q and %v, want %q", request, got, err, want)
+		if got.String() != want {
+			t.Errorf("%s: got %q and %v, want %q", request, got.String(), err, want)
 		}
 	}
 }
