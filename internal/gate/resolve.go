@@ -79,7 +79,7 @@ func (t *Ticket) closest(capabilities []*catalog.Capability, credential *vault.C
 func pinnedCredential(g *grant.Grant, c *catalog.Capability) (string, error) {
 	var pins []string
 	for _, p := range g.Permits {
-		if p.Capability == c.ID && p.Credential != "" && p.Live() && !slices.Contains(pins, p.Credential) {
+		if p.Capability == c.ID && p.Credential != "" && p.Rule == "" && p.Live() && !slices.Contains(pins, p.Credential) {
 			pins = append(pins, p.Credential)
 		}
 	}

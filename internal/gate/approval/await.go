@@ -22,7 +22,13 @@ func (d *Desk) Await(ctx context.Context, pass grant.Pass, permit grant.Permit, 
 	// The request carries the permit that an approval for a time would add to the caller's grant.
 	allowed := permit
 	allowed.Ask, allowed.Until, allowed.From = false, time.Time{}, ""
-	request := newAccessRequest(pass.Grant, grant.Ask{Call: shown}, []grant.Permit{allowed}, timeout)
+	permits := []grant.Permit{allowed}
+	if permit.Ask && permit.Rule != "" {
+		// A permit that waives a rule allows nothing, so the capability needs one of its own.
+		allowed.Rule = ""
+		permits = append(permits, allowed)
+	}
+	request := newAccessRequest(pass.Grant, grant.Ask{Call: shown}, permits, timeout)
 	if err := d.submitAccessRequest(ctx, request); err != nil {
 		return false, err
 	}

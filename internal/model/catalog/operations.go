@@ -55,3 +55,15 @@ func (p *Provider) OnlyReads(host string, operations []string) bool {
 		return c.Operations != nil && c.Operations.Only != nil && c.Host() == host && c.Operations.Admits(operations)
 	})
 }
+
+// GetMayWrite reports whether a GET to a path could change something, as it can at a provider that pays no heed to the method.
+func (p *Provider) GetMayWrite(path Path) bool {
+	return p.OnlyTheseRead != nil && !slices.ContainsFunc(p.Capabilities, func(c *Capability) bool {
+		return slices.Contains(p.OnlyTheseRead, c.ID) && c.Covers(path) > 0
+	})
+}
+
+// Describes reports whether one of the provider's own capabilities is for a host, as capabilities write it.
+func (p *Provider) Describes(host string) bool {
+	return slices.ContainsFunc(p.Capabilities, func(c *Capability) bool { return c.Host() == host })
+}

@@ -25,6 +25,8 @@ type Provider struct {
 	Credential   Template      `json:"credential"`
 	Env          Env           `json:"env,omitzero"`
 	Capabilities []*Capability `json:"capabilities"`
+	// OnlyTheseRead is set if the provider takes a write by GET too. It lists the capabilities whose calls change nothing.
+	OnlyTheseRead []string `json:"onlyTheseRead,omitempty"`
 	// Resources says, for each kind of resource that the provider has, where its calls name one. Refs says the same of the git refs that they change.
 	Resources map[string]*Naming `json:"resources,omitempty"`
 	Refs      *Naming            `json:"refs,omitempty"`

@@ -86,7 +86,12 @@ type Permit struct {
 // Live reports whether the permit has not lapsed.
 func (p *Permit) Live() bool { return p.Until.IsZero() || time.Now().Before(p.Until) }
 
+// covers reports whether the permit allows a call. One that waives a rule allows nothing, so it cannot outlast the access that it was about.
 func (p *Permit) covers(capability, credential string) bool {
+	return p.Rule == "" && p.isAbout(capability, credential)
+}
+
+func (p *Permit) isAbout(capability, credential string) bool {
 	return p.Capability == capability && (p.Credential == "" || credential == "" || p.Credential == credential) && p.Live()
 }
 

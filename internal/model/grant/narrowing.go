@@ -141,5 +141,5 @@ func (n Narrowing) Describe() []string {
 
 // Waives reports whether the owner has allowed, for a time, the calls of a capability that a rule would ask about.
 func (g *Grant) Waives(rule, capability, credential string) bool {
-	return slices.ContainsFunc(g.Permits, func(p Permit) bool { return p.Rule == rule && p.covers(capability, credential) })
+	return slices.ContainsFunc(g.Permits, func(p Permit) bool { return p.Rule == rule && p.isAbout(capability, credential) })
 }

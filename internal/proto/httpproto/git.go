@@ -12,6 +12,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/gate/share"
+	"github.com/keyvalet/keyvalet/internal/model/catalog"
 	"github.com/keyvalet/keyvalet/internal/proto/httpproto/gitpush"
 )
 
@@ -52,12 +53,20 @@ func (f *flight) push() (*gitpush.Head, error) {
 	})
 }
 
-// isGit reports whether the call is certainly a POST to one of git's services. Where the catalogue knows the provider's API,
-// the capability must be for that service, because a path of the API may end in the same word.
+// isGit reports whether the call is certainly a POST to one of git's services. Where the catalogue knows the host,
+// one of its capabilities for that service must cover the path, because a path of the API may end in the same word.
 func (f *flight) isGit(service string) bool {
 	named := func(path string) bool { return strings.HasSuffix(path, "/"+service) }
-	c := f.ticket.Capability
-	return f.call.Method == http.MethodPost && named(f.path.Raw) && (!c.IsBuiltIn() || slices.ContainsFunc(c.Allow.PathPrefixes, named))
+	if f.call.Method != http.MethodPost || !named(f.path.Raw) {
+		return false
+	}
+	provider, host := catalog.BuiltIn(f.ticket.Credential.Provider), f.ticket.Capability.Host()
+	if provider == nil || !provider.Describes(host) {
+		return true
+	}
+	return slices.ContainsFunc(provider.Capabilities, func(c *catalog.Capability) bool {
+		return c.Host() == host && slices.ContainsFunc(c.Allow.PathPrefixes, named) && c.Covers(f.path) > 0
+	})
 }
 
 // pushIfAny returns the head if the call is certainly a push and can be read, and otherwise nil.

@@ -43,7 +43,7 @@ func (s *nameSearch) guardedValues(guard *catalog.Guard, variables catalog.Varia
 	return all, nil
 }
 
-// inPushWithoutOptions adds the refs of a push to a server that acts on push options.
+// inPushWithoutOptions adds the refs of a push to a server that may act on push options.
 // At GitLab an option can merge a merge request, or open one in another project.
 func (s *nameSearch) inPushWithoutOptions() error {
 	head, err := s.f.push()

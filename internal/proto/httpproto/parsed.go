@@ -84,8 +84,9 @@ func (f *flight) bodyFields() (*fields.Fields, error) {
 
 // operationFormat returns the format in which the call names its operation, or "" if its method and path say it all.
 func (f *flight) operationFormat() string {
-	if provider := catalog.BuiltIn(f.ticket.Credential.Provider); provider != nil {
-		return provider.OperationFormat(f.ticket.Capability.Host(), f.path)
+	host := f.ticket.Capability.Host()
+	if provider := catalog.BuiltIn(f.ticket.Credential.Provider); provider != nil && provider.Describes(host) {
+		return provider.OperationFormat(host, f.path)
 	}
 	if f.path.EndsIn("graphql") {
 		return catalog.GraphQL

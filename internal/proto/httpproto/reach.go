@@ -48,7 +48,8 @@ func (s *nameSearch) run() error {
 	switch {
 	case s.naming == nil && f.mayBePush():
 		// The catalogue does not describe this provider's API, but git's own protocol is the same everywhere.
-		return s.inBody("git-push")
+		// Nothing says what this server does with push options, so they are refused.
+		return s.inPushWithoutOptions()
 	case s.naming == nil:
 		return nil
 	case s.kind == audit.Refs && f.onlyGets() && f.operationFormat() == "":

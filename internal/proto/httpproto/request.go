@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"maps"
+	"net/http"
 	"slices"
 	"strings"
 	"unicode"
@@ -84,8 +85,17 @@ func (f *flight) Resembles(c *catalog.Capability, fit int) bool {
 // Advise implements gate.Request.
 func (f *flight) Advise(provider string, granted []*catalog.Capability) string {
 	withVersion, _ := catalog.ParsePath("/v1" + f.path.Raw) // A path that does not parse matches no capability.
-	switch method := f.call.Method; {
-	case catalog.Best(granted, method, withVersion) != nil:
+	method := f.call.Method
+	best := catalog.Best(granted, method, withVersion)
+	isGraphQL := func(c *catalog.Capability) bool {
+		return c.Operations != nil && c.Operations.Format == catalog.GraphQL && c.Covers(f.path) > 0
+	}
+	builtIn := catalog.BuiltIn(provider)
+	switch {
+	case method == http.MethodGet && builtIn != nil && slices.ContainsFunc(builtIn.Capabilities, isGraphQL):
+		return "send GraphQL by POST, as a JSON body; a mutation is never taken by GET"
+	// A prefix that begins with a wildcard fits the longer path by chance, and says nothing about a missing version.
+	case best != nil && slices.ContainsFunc(best.Allow.PathPrefixes, func(prefix string) bool { return strings.HasPrefix(prefix, "/v1") }):
 		return "the path after the credential is the API's whole path, so begin it with /v1; an SDK's base URL may have to end in it"
 	case !slices.Contains(catalog.Methods, method):
 		return "use one of " + strings.Join(catalog.Methods, ", ")

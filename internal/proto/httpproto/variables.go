@@ -195,7 +195,8 @@ func (f *flight) writes() bool {
 		actions, err := f.operations(format)
 		return err != nil || !catalog.BuiltIn(f.ticket.Credential.Provider).OnlyReads(f.ticket.Capability.Host(), actions)
 	case f.onlyGets():
-		return false
+		provider := catalog.BuiltIn(f.ticket.Credential.Provider)
+		return provider != nil && provider.GetMayWrite(f.path)
 	case f.call.Header.Get("Content-Type") == "application/x-git-upload-pack-request" && f.isGit("git-upload-pack"):
 		return false
 	case f.isGit("git-receive-pack"):
