@@ -182,6 +182,7 @@ func TestACredentialsRulesApplyToAllItsGrants(t *testing.T) {
 	b.stop()
 	b.start()
 	b.do("DELETE", "/v/stripe/v1/customers/cus_1", b.token("stripe"), nil).wantError(403, "policy_violation")
+	b.do("POST", "/v/stripe/v1/customers/cus_1", token, "a=1&%5Fmethod=delete", "Content-Type", asForm).wantError(403, "policy_violation")
 	b.up.sawNothing(t)
 
 	b.cli("credential", "update", "stripe", "--deny-if", "none")
@@ -218,7 +219,7 @@ func TestRulesApplyToEachMessageOfASocket(t *testing.T) {
 	equal(t, "the message that passed", readText(t, upstream), `{"type":"KeepAlive"}`)
 	sendText(t, caller, `{"type":"Configure"}`)
 	contains(t, closing(t, caller).Reason, "rule")
-	closing(t, upstream)
+	_ = closing(t, upstream) // The upstream gets no second message, only the end.
 }
 
 func TestTheConsoleShowsLimitsInWords(t *testing.T) {

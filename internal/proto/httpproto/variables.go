@@ -3,6 +3,8 @@ package httpproto
 import (
 	"errors"
 	"fmt"
+	"net/http"
+	"net/url"
 	"path"
 	"slices"
 	"strings"
@@ -38,7 +40,8 @@ func (f *flight) variable(name string, r *rule.Rule) (value any, part string, er
 	case "protocol":
 		return "http", "", nil
 	case "method":
-		return f.call.Method, "", nil
+		value, err = f.methodVariable()
+		return value, "form", err
 	case "path":
 		return readingsOf(r, f.path.Raw, f.path.Tidy()), "", nil
 	case "query":
@@ -64,6 +67,29 @@ func (f *flight) variable(name string, r *rule.Rule) (value any, part string, er
 		}
 	}
 	return nil, "", nil
+}
+
+// methodVariable also has the method that a form names in its field _method, which Rails and Laravel take in the place of POST.
+func (f *flight) methodVariable() (any, error) {
+	isForm := func(contentType string) bool {
+		return strings.Contains(strings.ToLower(contentType), "x-www-form-urlencoded")
+	}
+	if f.call.Method != http.MethodPost || !slices.ContainsFunc(f.call.Header["Content-Type"], isForm) {
+		return f.call.Method, nil
+	}
+	if err := f.loadBody(); err != nil {
+		return nil, err
+	}
+	readings := rule.Readings{f.call.Method}
+	// The form is split as loosely as any server does, and nothing else in it matters here.
+	for pair := range strings.FieldsFuncSeq(string(f.whole), func(r rune) bool { return r == '&' || r == ';' }) {
+		pair, _ = url.QueryUnescape(pair) // A pair that does not decode names no method.
+		name, method, _ := strings.Cut(pair, "=")
+		if method = strings.ToUpper(method); name != "method" && strings.Trim(name, " _.[]") == "method" && slices.Contains(catalog.Methods, method) && !slices.Contains(readings, method) {
+			readings = append(readings, method)
+		}
+	}
+	return readings, nil
 }
 
 // readingsOf returns the ways in which a server might read a path, as far as they matter to the rule: as it was sent, tidied,
