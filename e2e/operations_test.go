@@ -46,7 +46,7 @@ func TestGraphQLReadAdmitsOnlyQueriesAtEachProvider(t *testing.T) {
 	b.limited("linear", object{"capabilities": []string{"linear/graphql"}}).passes(`POST /graphql {"query":"mutation { remove }"}`)
 }
 
-func needAWSCLI(t *testing.T, b *broker) {
+func needAWSCLI(b *broker) {
 	b.needs("aws")
 	b.env = append(b.env, "AWS_EC2_METADATA_DISABLED=true", "AWS_DEFAULT_REGION=us-east-1", "AWS_MAX_ATTEMPTS=1")
 }
@@ -68,7 +68,7 @@ func TestTheAWSCLIReadsAndWritesApart(t *testing.T) {
 	for part, want := range map[string]string{"read": "Scan ListQueues ListTopics", "write": "ExecuteStatement ReceiveMessage Publish"} {
 		t.Run(part, func(t *testing.T) {
 			b := startAWS(t)
-			needAWSCLI(t, b)
+			needAWSCLI(b)
 			// Version 1 of the CLI passes over AWS_ENDPOINT_URL for SQS, in favour of an old host name, unless it has the flag.
 			b.cli("run", "-c", "aws/dynamodb-"+part, "aws/sqs-"+part, "aws/sns-"+part, "--", "sh", "-c", `: "${AWS_ENDPOINT_URL:?}"
 				aws dynamodb scan --table-name orders
@@ -108,7 +108,7 @@ func TestAnAWSActionCannotPassForAnother(t *testing.T) {
 
 func TestTheAWSCLIStaysInItsBucket(t *testing.T) {
 	b := startAWS(t)
-	needAWSCLI(t, b)
+	needAWSCLI(b)
 	b.write("a.txt", "some text")
 	out := b.cli("run", "-c", "aws/s3", "--only", "bucket=bucket", "--", "sh", "-ec", `: "${AWS_ENDPOINT_URL:?}"
 		aws s3 cp a.txt s3://bucket/dir/a.txt
