@@ -152,7 +152,7 @@ func (u *URL) StandIn() StandIn {
 	options := url.Values{}
 	for name, values := range u.Options {
 		secret := func(word string) bool { return strings.Contains(strings.ToLower(name), word) }
-		if !isTLSOption(name) && !slices.ContainsFunc([]string{"pass", "pwd", "secret", "token", "key"}, secret) {
+		if !isTLSOption(name) && !slices.ContainsFunc([]string{"pass", "pwd", "secret", "token", "key", "auth"}, secret) {
 			options[name] = values
 		}
 	}

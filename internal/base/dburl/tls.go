@@ -47,6 +47,9 @@ func isTLSOption(name string) bool {
 		slices.Contains([]string{"usessl", "requiressl", "verifyservercertificate", "channelbinding", "gssencmode", "requireauth", "uselibpqcompat"}, name)
 }
 
+// notAsked is for a value that only declines to demand something. It does not turn TLS off.
+const notAsked TLSMode = -1
+
 // modes has what each value of each option asks for.
 var modes = map[string]map[string]TLSMode{
 	"sslmode": {
@@ -60,10 +63,11 @@ var modes = map[string]map[string]TLSMode{
 	"tls":                     {"false": Disable, "preferred": Prefer, "skipverify": Require, "true": VerifyFull},
 	"sslaccept":               {"acceptinvalidcerts": Require, "strict": VerifyFull},
 	"usessl":                  {"false": Disable, "true": Require},
-	"requiressl":              {"false": Disable, "true": Require},
-	"verifyservercertificate": {"false": Disable, "true": VerifyCA},
-	"sslverifycert":           {"false": Disable, "true": VerifyCA},
-	"sslverifyidentity":       {"false": Disable, "true": VerifyFull},
+	"requiressl":              {"false": notAsked, "true": Require},
+	"verifyservercertificate": {"false": notAsked, "true": VerifyCA},
+	"sslverifycert":           {"false": notAsked, "true": VerifyCA},
+	"sslverifyidentity":       {"false": notAsked, "true": VerifyFull},
+	"sslcheckhostname":        {"false": notAsked, "true": VerifyFull},
 	"sslcertreqs":             {"none": Require, "certnone": Require, "optional": VerifyFull, "required": VerifyFull, "certrequired": VerifyFull},
 }
 
@@ -72,7 +76,7 @@ func (u *URL) TLS() (TLS, error) {
 	var t TLS
 	var asked []TLSMode
 	for name, values := range u.Options {
-		switch option, value := loosely(name), values[0]; option {
+		switch option, value := loosely(name), values[len(values)-1]; option {
 		case "sslrootcert", "sslca", "sslcacerts":
 			if value == "system" {
 				asked = append(asked, VerifyFull)
@@ -84,23 +88,25 @@ func (u *URL) TLS() (TLS, error) {
 		case "sslkey", "sslkeyfile":
 			t.KeyFile = value
 		default:
-			mode, known := modes[option][loosely(value)]
-			if modes[option] != nil && !known {
-				return t, fault.Invalid("the value of the URL's option %s is not known", option).Try("use sslmode=disable, prefer, require, verify-ca or verify-full")
-			}
-			if known {
-				asked = append(asked, mode)
+			for _, value := range values {
+				mode, known := modes[option][loosely(value)]
+				if modes[option] != nil && !known {
+					return t, fault.Invalid("the value of the URL's option %s is not known", option).Try("use sslmode=disable, prefer, require, verify-ca or verify-full")
+				}
+				if known && mode != notAsked {
+					asked = append(asked, mode)
+				}
 			}
 		}
+	}
+	// Prisma names the root with sslcert, and has no key beside it.
+	if t.CertFile != "" && t.KeyFile == "" && t.RootFile == "" {
+		t.RootFile, t.CertFile = t.CertFile, ""
 	}
 	t.Mode = u.modeFrom(asked)
 	// As in PostgreSQL's and MySQL's own clients, naming a root asks for it to be checked.
 	if t.RootFile != "" && t.Mode != Disable {
 		t.Mode = max(t.Mode, VerifyCA)
-	}
-	// Prisma names the root with sslcert, and has no key beside it.
-	if t.CertFile != "" && t.KeyFile == "" && t.RootFile == "" {
-		t.RootFile, t.CertFile = t.CertFile, ""
 	}
 	return t, nil
 }
