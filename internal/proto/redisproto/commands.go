@@ -53,7 +53,7 @@ func counted(at int, others ...int) func([]string) []int {
 // afterStreams is for the keys of XREAD, which are the first half of what follows the word STREAMS.
 func afterStreams(words []string) []int {
 	for i := 1; i < len(words); i++ {
-		switch upper(words[i]) {
+		switch asOption(words[i]) {
 		case "GROUP":
 			i += 2 // A group or a consumer may have the name STREAMS.
 		case "STREAMS":
@@ -68,7 +68,7 @@ func withOptions(options ...string) func([]string) []int {
 	return func(words []string) []int {
 		places := span(1, 1, 1)(words)
 		for i := 2; i+1 < len(words); i++ {
-			if slices.ContainsFunc(options, func(option string) bool { return strings.EqualFold(option, words[i]) }) {
+			if slices.Contains(options, asOption(words[i])) {
 				places = append(places, i+1)
 			}
 		}
@@ -135,6 +135,12 @@ func upper(word string) string {
 		}
 		return r
 	}, word[:min(len(word), 40)])
+}
+
+// asOption returns a word as the server compares it with the names of a command's options, which is only up to a zero byte.
+func asOption(word string) string {
+	option, _, _ := strings.Cut(upper(word), "\x00")
+	return option
 }
 
 // find returns a command's name, with its subcommand if it has one, and whether it is listed.

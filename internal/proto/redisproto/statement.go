@@ -51,7 +51,7 @@ func leavesDatabase(name string, words []string, database string) bool {
 	case "SELECT":
 		return len(words) > 1 && words[1] != database
 	case "COPY":
-		return len(words) > 3 && slices.ContainsFunc(words[3:], func(word string) bool { return upper(word) == "DB" })
+		return len(words) > 3 && slices.ContainsFunc(words[3:], func(word string) bool { return asOption(word) == "DB" })
 	}
 	return name == "MOVE" || name == "SWAPDB" || name == "FLUSHALL"
 }
