@@ -12,6 +12,7 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
 	"github.com/keyvalet/keyvalet/internal/proto/connection"
+	"github.com/keyvalet/keyvalet/internal/proto/sqltext"
 )
 
 // logInTimeout is how long a client may take to prove that it has the token. The server waits no longer itself.
@@ -66,6 +67,9 @@ func serve(ctx context.Context, caller *connection.Caller, client *peer, session
 	impatience := time.AfterFunc(logInTimeout, func() { session.Cancel(context.DeadlineExceeded) })
 	r, err := awaitToken(client, s.greeting, caller.Token)
 	impatience.Stop()
+	if err == nil {
+		err = sqltext.CheckCollation(r.charset)
+	}
 	if err == nil && r.database != "" {
 		err = checkDatabase(r.database, s.account.Database)
 	}

@@ -105,7 +105,7 @@ func (r *relay) admit(command []byte) error {
 func (r *relay) admitText(text string) error {
 	dialect := sqltext.Dialect{MySQL: true, Backslashes: r.status&noBackslashEscapes == 0}
 	for statement := range sqltext.Statements(text, dialect) {
-		if statement.Verb == "USE" {
+		if statement.Verb == "USE" && statement.Problem == nil {
 			name := strings.TrimSpace(statement.Masked[len("USE"):])
 			statement.Problem = checkDatabase(strings.Trim(name, "`"), r.server.account.Database)
 		}
@@ -141,7 +141,11 @@ func (r *relay) pass(command []byte) error {
 			r.forget(id)
 		}
 	}
-	_, err := r.passMessage()
+	s, err := r.passMessage()
+	// A reset also restores sql_mode, which decides how the server reads a string.
+	if err == nil && command[0] == comResetConnection && s.bytes[0] == okMessage {
+		r.status = statusOf(s.head())
+	}
 	return r.flushed(err)
 }
 

@@ -30,11 +30,15 @@ func Admit(session *connection.Session, text string, d Dialect) error {
 // A statement can be admitted any number of times, as a prepared one is.
 func Statements(text string, d Dialect) iter.Seq[*connection.Statement] {
 	return func(yield func(*connection.Statement) bool) {
-		for text != "" {
-			var r reading
+		for modeUnsure := false; text != ""; {
+			r := reading{modeUnsure: modeUnsure}
 			own := r.read(text, d)
+			if d.MySQL {
+				r.checkCharacterSet(own)
+				modeUnsure = modeUnsure || r.mayChangeMode(own)
+			}
 			text = text[min(len(own)+1, len(text)):]
-			if r.masked.Len() > 0 && !yield(r.statement(strings.TrimSpace(own))) {
+			if (r.masked.Len() > 0 || r.doubt != nil) && !yield(r.statement(strings.TrimSpace(own))) {
 				return
 			}
 		}
@@ -46,10 +50,23 @@ type reading struct {
 	masked strings.Builder
 	// first has the statement's first words, and marks has those of markWords that stand anywhere in it. All are in capitals.
 	first, marks []string
+	// depth counts the open parentheses, and previous is the latest token that is not white space.
+	depth    int
+	previous string
+	// toClient is set if the statement has TO STDOUT outside all parentheses.
+	toClient bool
+	// modeUnsure is set if an earlier statement of the same text may have changed MySQL's sql_mode.
+	modeUnsure bool
+	// openingEnd is the end of the first comment that the server may skip and that stands among the first words, or 0.
+	openingEnd int
+	// isLast is set once it is known that no statement can follow, so that a long text is searched only once.
+	isLast bool
+	// doubt is the refusal of a statement that the server may read in another way.
+	doubt error
 }
 
 // markWords are the words that change what a statement is taken for, wherever they stand.
-var markWords = strings.Fields("INSERT UPDATE DELETE MERGE CREATE INTO STDOUT GLOBAL PERSIST PASSWORD IDENTIFIED RENAME PG_AUTHID")
+var markWords = strings.Fields("INSERT UPDATE DELETE MERGE CREATE INTO GLOBAL PERSIST PERSIST_ONLY PASSWORD IDENTIFIED RENAME PG_AUTHID")
 
 // read reads up to the first semicolon, and returns the text before it.
 func (r *reading) read(text string, d Dialect) string {
@@ -57,6 +74,9 @@ func (r *reading) read(text string, d Dialect) string {
 	for at := 0; at < len(text); {
 		kind, n := d.next(text[at:])
 		token := text[at : at+n]
+		if d.MySQL {
+			r.checkToken(text, at, kind, token, d)
+		}
 		switch {
 		case token == ";":
 			return text[:at]
@@ -70,6 +90,7 @@ func (r *reading) read(text string, d Dialect) string {
 			spaced = r.masked.Len() > 0
 			continue
 		}
+		r.notePlace(token)
 		if room := maxMaskedBytes - r.masked.Len(); room > 0 {
 			if spaced {
 				r.masked.WriteByte(' ')
@@ -79,6 +100,18 @@ func (r *reading) read(text string, d Dialect) string {
 		spaced = false
 	}
 	return text
+}
+
+func (r *reading) notePlace(token string) {
+	switch {
+	case token == "(":
+		r.depth++
+	case token == ")":
+		r.depth--
+	case r.depth == 0 && strings.EqualFold(r.previous, "TO") && strings.EqualFold(token, "STDOUT"):
+		r.toClient = true
+	}
+	r.previous = token
 }
 
 func (r *reading) noteWord(token string) {
@@ -108,6 +141,9 @@ func (r *reading) statement(text string) *connection.Statement {
 		}
 		return nil, nil
 	}
+	if r.doubt != nil {
+		s.Writes, s.Problem = true, r.doubt
+	}
 	if r.changesAccounts(text) {
 		// A password that was written without its quotes, or in the wrong ones, would not be masked.
 		s.Masked = s.Verb + " …"
@@ -127,12 +163,12 @@ func (r *reading) writes() bool {
 	if verb == "SHOW" {
 		return false
 	}
-	reads := slices.Contains(readingVerbs, verb) || verb == "COPY" && r.has("STDOUT")
+	reads := slices.Contains(readingVerbs, verb) || verb == "COPY" && r.toClient
 	// MariaDB's BEGIN NOT ATOMIC opens a block of any statements, and START also starts replication.
 	if verb == "BEGIN" && r.first[1] == "NOT" || verb == "START" && r.first[1] != "TRANSACTION" || verb == "SET" && r.first[1] == "STATEMENT" {
 		return true
 	}
-	return !reads || r.has("INSERT", "UPDATE", "DELETE", "MERGE", "CREATE", "INTO") || verb == "SET" && r.has("GLOBAL", "PERSIST")
+	return !reads || r.has("INSERT", "UPDATE", "DELETE", "MERGE", "CREATE", "INTO") || verb == "SET" && r.has("GLOBAL", "PERSIST", "PERSIST_ONLY")
 }
 
 // accountInCode matches a statement about accounts inside the text of a block, a function or a statement that is prepared from a string.

@@ -32,7 +32,7 @@ func (d Dialect) next(text string) (kind, int) {
 	case c == '"' || c == '`' && d.MySQL:
 		return quotedName, quotedLength(text, false)
 	case (c == 'e' || c == 'E') && !d.MySQL && strings.HasPrefix(text[1:], "'"):
-		return literal, 1 + quotedLength(text[1:], true)
+		return literal, 1 + escapeStringLength(text[1:])
 	case c == '$' && !d.MySQL:
 		return dollarToken(text)
 	case isDigit(c):
@@ -77,6 +77,27 @@ func quotedLength(text string, backslashes bool) int {
 	return len(text)
 }
 
+// escapeStringLength returns the length of one of PostgreSQL's E'…' strings, from its first quote.
+// A quote after a line break continues the string, and backslashes escape in that part too.
+func escapeStringLength(text string) int {
+	end := quotedLength(text, true)
+	for at, newLine := end, false; at < len(text); {
+		switch c := text[at]; {
+		case c <= ' ':
+			newLine = newLine || c == '\n' || c == '\r'
+			at++
+		case strings.HasPrefix(text[at:], "--"):
+			at += Dialect{}.commentLength(text[at:])
+		case c == '\'' && newLine:
+			end = at + quotedLength(text[at:], true)
+			at, newLine = end, false
+		default:
+			return end
+		}
+	}
+	return end
+}
+
 // dollarToken reads one of PostgreSQL's parameters, such as $1, or a string between two tags, such as $x$text$x$.
 func dollarToken(text string) (kind, int) {
 	if digits := lengthWhile(text[1:], isDigit); digits > 0 {
@@ -97,7 +118,7 @@ func dollarToken(text string) (kind, int) {
 func (d Dialect) commentLength(text string) int {
 	dashes := strings.HasPrefix(text, "--")
 	switch {
-	case d.MySQL && (text[0] == '#' || dashes && (len(text) == 2 || text[2] <= ' ')):
+	case d.MySQL && (text[0] == '#' || dashes && (len(text) == 2 || text[2] <= ' ' || text[2] == 0x7f)):
 		return lengthWhile(text, func(c byte) bool { return c != '\n' })
 	case !d.MySQL && dashes:
 		return lengthWhile(text, func(c byte) bool { return c != '\n' && c != '\r' })
