@@ -63,11 +63,11 @@ var routeRows = []struct{ who, routes string }{
 		POST /api/requests/{id}/approve, POST /api/requests/{id}/deny, POST /api/requests/{id}/release, POST /api/requests/{id}/revoke,
 		POST /api/requests/{id}/renew, POST /api/requests/{id}/replay, POST /api/requests/{id}/claim, POST /api/requests/{id}/issue,
 		DELETE /api/requests/{id}/issuances/{issuance},
-		POST /aivault/credentials, POST /aivault/capabilities, POST /aivault/tokens/proxy, POST /api/logins`},
+		POST /aivault/credentials, POST /aivault/capabilities, POST /aivault/tokens/proxy, POST /api/logins, POST /api/ssh/host-key`},
 	{"ADMIN REQUESTER APPROVER", `POST /api/requests`},
 	// Each sees only what is their own.
 	{byPeople, `GET /aivault/credentials, GET /aivault/credentials/{id}, PATCH /aivault/credentials/{id}, DELETE /aivault/credentials/{id},
-		POST /aivault/credentials/{id}/test, POST /aivault/credentials/{id}/reader, POST /api/ssh/host-key, POST /api/logins/{id}/finish, GET /aivault/providers, GET /aivault/providers/{id}, GET /api/prices,
+		POST /aivault/credentials/{id}/test, POST /aivault/credentials/{id}/reader, POST /api/logins/{id}/finish, GET /aivault/providers, GET /aivault/providers/{id}, GET /api/prices,
 		GET /aivault/capabilities, GET /aivault/capabilities/{id...},
 		GET /api/grants, GET /api/grants/{id}, GET /api/grants/{id}/learn, PATCH /api/grants/{id}, POST /api/grants/{id}/revoke, POST /api/grants/{id}/attach,
 		GET /grants, POST /grants/{id}/{action}, POST /api/access-requests/{id}/approve, POST /api/access-requests/{id}/deny,

@@ -204,3 +204,25 @@ func TestSSHRulesSeeAPush(t *testing.T) {
 	wantOutcome(t, b.underRun(`git -C app push origin main`, grant...), 1, "main -> main (keyvalet: a rule of the grant refuses")
 	wantOutcome(t, b.underRun(`git -C app push git@127.0.0.1:$REMOTE/absent main`, grant...), 128, "does not appear to be a git repository")
 }
+
+func TestSSHCommandAwaitsApproval(t *testing.T) {
+	b, h := startWithSSH(t)
+	c := b.connectServer("--ask", "ssh/exec")
+	client := must(dialSSH(t, c, c.token))
+	ask := func(n int, command string) (*ssh.Session, string) {
+		session := must(client.NewSession())
+		must(0, session.Start(command))
+		eventually(t, "the command awaits approval", func() bool { return len(b.audit("access.ask")) == n })
+		return session, b.audit("access.ask")[n-1].Get("detail.accessRequest").Str
+	}
+	session, id := ask(1, "echo WORD=denied >> ~/ran")
+	contains(t, b.cli("grant", "show", id), "WORD=denied")
+	b.cli("grant", "deny", id)
+	if session.Wait() == nil {
+		t.Error("a denied command seemed to succeed")
+	}
+	session, id = ask(2, "echo approved >> ~/ran")
+	b.cli("grant", "approve", id, "--once")
+	must(0, session.Wait())
+	equal(t, "what ran", h.read("ran"), "approved\n")
+}
