@@ -249,7 +249,15 @@ func pgCancel(address string, process uint32, secret []byte) {
 }
 
 func TestPostgresCancelAndRevocation(t *testing.T) {
+	t.Run("handed over", func(t *testing.T) { pgCancelAndRevoke(t, false) })
+	t.Run("through a WebSocket", func(t *testing.T) { pgCancelAndRevoke(t, true) })
+}
+
+func pgCancelAndRevoke(t *testing.T, remote bool) {
 	b, s := startWithPGShop(t)
+	if remote {
+		b.env = append(b.env, "KEYVALET_SERVER="+b.url, "KEYVALET_TOKEN="+operatorToken)
+	}
 	c, other := b.connectServer("-c", "postgres/write"), b.connectServer("-c", "postgres/write")
 	conn, idle := pgConnect(t, c.String()), pgConnect(t, c.String())
 	outcome := pgInBackground(conn, "SELECT pg_sleep(600)")

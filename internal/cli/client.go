@@ -45,6 +45,9 @@ func connectTo(ctx context.Context, folder app.Folder) (*client, error) {
 	return &client{"http://localhost", token, &http.Transport{DialContext: dial, DisableCompression: true}}, err
 }
 
+// isLocal reports whether the client came from connectTo, and so talks through a Unix socket.
+func (c *client) isLocal() bool { return c.transport.DialContext != nil }
+
 func connectRemote(server, token string) (*client, error) {
 	u, err := url.Parse(server)
 	switch {

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"strconv"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/keyvalet/keyvalet/internal/api/operator"
 	"github.com/keyvalet/keyvalet/internal/api/proxy"
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/handover"
 )
 
 // keepAliveInterval is shorter than the minute after which load balancers close an idle connection.
@@ -74,6 +76,9 @@ func (f roundTripper) RoundTrip(r *http.Request) (*http.Response, error) { retur
 
 // carry copies one connection to the broker and back. It returns an error only if the broker did not take it.
 func (l *listener) carry(ctx context.Context, local net.Conn) error {
+	if handover.Supported && l.broker.isLocal() {
+		return l.handOver(ctx, local.(*net.TCPConn))
+	}
 	options := &websocket.DialOptions{HTTPClient: &http.Client{Transport: roundTripper(l.broker.do)}}
 	socket, _, err := websocket.Dial(ctx, l.broker.base+proxy.ConnectionsPrefix+l.Credential, options) //nolint:bodyclose // the answer's body is the socket
 	if refusal, ok := errors.AsType[*fault.Error](err); ok {
@@ -92,6 +97,31 @@ func (l *listener) carry(ctx context.Context, local net.Conn) error {
 		_ = remote.Close()
 	}()
 	_, _ = io.Copy(local, remote)
+	return nil
+}
+
+// handOver gives a broker on this machine the connection itself, which is much cheaper than copying it.
+// It returns when the broker is done with the connection. The broker closes it if this process ends first.
+func (l *listener) handOver(ctx context.Context, local *net.TCPConn) error {
+	var channel *net.UnixConn
+	trace := &httptrace.ClientTrace{GotConn: func(got httptrace.GotConnInfo) { channel = got.Conn.(*net.UnixConn) }}
+	request, err := http.NewRequestWithContext(httptrace.WithClientTrace(ctx, trace), http.MethodGet, l.broker.base+proxy.ConnectionsPrefix+l.Credential, nil)
+	if err != nil {
+		return err
+	}
+	request.Header.Set("Connection", "Upgrade")
+	request.Header.Set("Upgrade", handover.Protocol)
+	answer, err := l.broker.do(request)
+	if err != nil {
+		return err
+	}
+	defer answer.Body.Close()
+	if err := handover.Send(channel, local); err != nil {
+		return fmt.Errorf("hand the connection to the broker: %w", err)
+	}
+	// While this copy is open, the client would not see the broker close its own.
+	_ = local.Close()
+	_, _ = answer.Body.Read(make([]byte, 1))
 	return nil
 }
 

@@ -23,13 +23,17 @@ func (d Doors) connection(w http.ResponseWriter, r *http.Request) {
 	if !ok {
 		return
 	}
-	if !httpproto.WantsSocket(r) {
+	if !httpproto.WantsSocket(r) && !wantsHandover(r) {
 		wire.Error(w, d.Broker.Refuse(r.Context(), principal, call.Action(), fault.Invalid("this route takes only a WebSocket").Try("use `keyvalet connect`")))
 		return
 	}
 	caller, err := d.Connections.Expect(r.Context(), principal, token, call.RequestID, r.PathValue("credential"))
 	if err != nil {
 		wire.Error(w, err)
+		return
+	}
+	if wantsHandover(r) {
+		serveHandedOver(w, r, caller)
 		return
 	}
 	socket := accept(w, r)

@@ -1,6 +1,7 @@
 // Package connection has what the protocols of databases and SSH share: a caller's connection, its way through the gate, and the way to the server.
 //
 // `keyvalet run` and `keyvalet connect` listen on loopback, and carry each connection to the broker inside a WebSocket that shows the token.
+// A broker on the same machine is handed the connection itself.
 // Any program on the caller's machine can reach such a listener, so a protocol must also make its client prove that it has the token.
 package connection
 
