@@ -23,7 +23,7 @@ type options struct {
 	mebibytes                   int64
 	only                        []string
 	streams                     int
-	scale                       bool
+	scale, postgres             bool
 	full                        sizes
 }
 
@@ -51,6 +51,7 @@ func parseOptions() (o options) {
 	flag.Int64Var(&o.mebibytes, "size", 1024, "MiB in each transfer; 0 skips them")
 	flag.IntVar(&o.streams, "streams", 0, "only hold so many streams open, and measure their memory")
 	flag.BoolVar(&o.scale, "scale", false, "only compare a small broker with ones that hold much")
+	flag.BoolVar(&o.postgres, "postgres", false, "only measure a PostgreSQL behind keyvalet, against PgBouncer")
 	flag.IntVar(&o.full.credentials, "credentials", 10_000, "with -scale, the credentials in the fullest broker")
 	flag.IntVar(&o.full.grants, "grants", 100_000, "with -scale, its grants")
 	flag.IntVar(&o.full.auditRows, "audit-rows", 10_000_000, "with -scale, its audit rows")
@@ -72,8 +73,8 @@ func parseOptions() (o options) {
 		fmt.Fprintln(os.Stderr, "bench: with -against, give both -database-url and -against-database-url, or neither")
 		os.Exit(2)
 	}
-	if o.scale && o.streams > 0 {
-		fmt.Fprintln(os.Stderr, "bench: give -scale or -streams, not both")
+	if o.scale && o.streams > 0 || o.postgres && (o.scale || o.streams > 0) {
+		fmt.Fprintln(os.Stderr, "bench: give only one of -scale, -streams and -postgres")
 		os.Exit(2)
 	}
 	return o
@@ -110,6 +111,8 @@ func run(ctx context.Context, o options) error {
 		return benchAgainst(ctx, r, o)
 	case o.streams > 0:
 		return benchStreams(ctx, r, o)
+	case o.postgres:
+		return benchPostgres(ctx, r, o)
 	case o.scale:
 		return benchScale(ctx, r, o)
 	}
