@@ -75,7 +75,7 @@ func innerCause(err error) error {
 	}
 	for range 2 {
 		err = cmp.Or(errors.Unwrap(err), err)
-		if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // only this layer is meant
+		if joined, ok := err.(interface{ Unwrap() []error }); ok {
 			err = joined.Unwrap()[0]
 		}
 	}
