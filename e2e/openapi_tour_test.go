@@ -4,6 +4,8 @@ import (
 	"encoding/hex"
 	"net/url"
 	"strings"
+
+	"github.com/keyvalet/keyvalet/internal/base/store/storetest"
 )
 
 // A tour calls each route of a part of the API. A documentChecker judges the answers.
@@ -108,6 +110,8 @@ func tourGrants(op seat) {
 	op.want(200, "PUT /api/prices", object{"provider": "openai", "model": "flat", "input": 1, "output": 2.5})
 	op.want(200, "POST /aivault/credentials/openai/test", nil)
 	sshAddress, _ := startPasswordHost(b.t)
+	op.want(201, "POST /aivault/credentials", object{"id": "db", "secret": storetest.Postgres(b.t)})
+	op.want(200, "POST /aivault/credentials/db/reader", nil)
 	op.want(200, "POST /api/ssh/host-key", object{"host": sshAddress})
 	token, id := b.mint(object{"capabilities": []string{"openai/chat"}, "context": object{"job": "tour"}, "limits": object{"maxBudgetCents": 500, "maxRequests": 9}})
 	call := b.do("POST", "/v/openai/v1/chat/completions", token, appHello).wantStatus(200)
