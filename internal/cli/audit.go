@@ -117,7 +117,7 @@ func summarize(l audit.Line) string {
 }
 
 func outcome(result audit.Line) string {
-	text := cmp.Or(when(result.Exit != "", "exit "+result.Exit), when(result.Status != 0, fmt.Sprint(result.Status)), when(result.Event == audit.EventResult, "no answer"), "ended")
+	text := cmp.Or(when(result.Exit != "", "exit "+result.Exit), when(result.Status != 0, fmt.Sprint(result.Status)), when(result.Event == audit.EventResult && result.Protocol == "", "no answer"), "ended")
 	if result.DurationMs != nil {
 		text += fmt.Sprintf(" after %.0f ms", *result.DurationMs)
 	}

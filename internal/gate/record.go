@@ -153,7 +153,7 @@ func (t *Ticket) Settle(result Result) {
 		defer t.release()
 		e := t.entry(audit.EventResult, audit.EventMessageResult)
 		e.Status, e.DurationMs = result.Status, new(float64(time.Since(t.started).Microseconds())/1000)
-		e.Exit = result.Exit
+		e.Protocol, e.Exit = t.action.Protocol, result.Exit
 		if result.Err != nil {
 			e.Fail(result.Err)
 		}

@@ -16,6 +16,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/keyvalet/keyvalet/internal/base/fault"
+	"github.com/keyvalet/keyvalet/internal/base/jsonshape"
 )
 
 // MaxDepth bounds the nesting of JSON that the broker reads for itself.
@@ -63,21 +64,8 @@ func size(bytes int64) string {
 
 // CheckJSON refuses what is not one JSON object within MaxDepth. Its errors never quote the text.
 func CheckJSON(data []byte) error {
-	depth, quoted := 0, false
-	for i := 0; i < len(data); i++ {
-		switch c := data[i]; {
-		case quoted && c == '\\':
-			i++
-		case c == '"':
-			quoted = !quoted
-		case quoted:
-		case c == '}' || c == ']':
-			depth--
-		case c == '{' || c == '[':
-			if depth++; depth > MaxDepth {
-				return fault.Invalid("the JSON is nested more than %d deep", MaxDepth).Try("send an upstream's JSON as a string, in request.body")
-			}
-		}
+	if depth, _ := jsonshape.Measure(data); depth > MaxDepth {
+		return fault.Invalid("the JSON is nested more than %d deep", MaxDepth).Try("send an upstream's JSON as a string, in request.body")
 	}
 	if !utf8.Valid(data) || !gjson.ValidBytes(data) || !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
 		return fault.Invalid("the body is not one JSON object in UTF-8").Try("check its quotes and commas")

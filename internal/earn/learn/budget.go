@@ -6,7 +6,6 @@ import (
 
 	"github.com/keyvalet/keyvalet/internal/base/money"
 	"github.com/keyvalet/keyvalet/internal/model/audit"
-	"github.com/keyvalet/keyvalet/internal/model/catalog"
 )
 
 const (
@@ -38,7 +37,7 @@ func (s *spending) begin(call audit.Line) {
 
 func (l *lesson) readResult(result audit.Line) error {
 	s := &l.spending
-	if catalog.Server(l.providers[result.Credential]) == nil {
+	if result.Protocol == "" {
 		s.underWay = max(s.underWay-1, 0)
 	}
 	if result.Charge == nil {

@@ -7,6 +7,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/tidwall/gjson"
+
+	"github.com/keyvalet/keyvalet/internal/base/jsonshape"
 )
 
 // ReadJSON reads one JSON value. It refuses an object that has a field twice, because parsers differ on which of the two counts.
@@ -26,25 +28,9 @@ func ReadJSON(text string) (*Fields, error) {
 }
 
 func checkShape(text string) error {
-	depth, items, quoted := 0, 0, false
-	for i := 0; i < len(text); i++ {
-		switch c := text[i]; {
-		case quoted && c == '\\':
-			i++
-		case c == '"':
-			quoted = !quoted
-		case quoted:
-		case c == '}' || c == ']':
-			depth--
-		case c == '{' || c == '[':
-			depth++
-			items++
-		case c == ',':
-			items++
-		}
-		if depth > maxDepth {
-			return fmt.Errorf("it is nested more than %d deep", maxDepth)
-		}
+	depth, items := jsonshape.Measure(text)
+	if depth > maxDepth {
+		return fmt.Errorf("it is nested more than %d deep", maxDepth)
 	}
 	if items > maxFields {
 		return errTooManyFields
