@@ -28,8 +28,15 @@ var secretPatterns = sync.OnceValue(func() (patterns []*regexp.Regexp) {
 	return patterns
 })
 
+// maxMaskedBytes bounds the work of masking. It is well above what the audit log keeps.
+const maxMaskedBytes = 16 << 10
+
 // mask returns a command line for the audit log. A shell has no place for values as SQL has, so a secret in an unusual place stays.
 func mask(line string) string {
+	if len(line) > maxMaskedBytes {
+		// The quotes close a value that the cut left open, so that its start is masked too.
+		line = line[:maxMaskedBytes] + `…'"`
+	}
 	for _, pattern := range secretPatterns() {
 		line = pattern.ReplaceAllString(line, "${1}?${2}")
 	}

@@ -51,6 +51,14 @@ func TestMask(t *testing.T) {
 	}
 }
 
+func TestMaskCoversAValueThatIsCutOff(t *testing.T) {
+	for _, quote := range []string{`'`, `"`} {
+		if got := mask("KEY=" + quote + strings.Repeat("secret ", maxMaskedBytes) + quote); !strings.HasPrefix(got, "KEY=?") || strings.Contains(got, "secret") {
+			t.Errorf("got %.40s", got)
+		}
+	}
+}
+
 // Whatever is admitted without ssh/exec gives a shell nothing else to run, and means the same when it is read again.
 func FuzzCommandAction(f *testing.F) {
 	for _, seed := range []string{"git-upload-pack 'acme/app.git'", "git receive-pack a/b", "scp -r -t -- a/*", "A=1 id"} {
