@@ -86,12 +86,18 @@ func (s *stored) setDatabase(c *Credential, in Input, secret string) error {
 	// The reader's password must not follow the URL to another server, or onto a connection that is protected less.
 	if old, err := dburl.Parse(s.Secret); err == nil {
 		oldSettings, _ := old.TLS()
-		if old.Host != u.Host || old.Database != u.Database || settings.Mode < oldSettings.Mode || settings.RootFile != oldSettings.RootFile {
+		if old.Host != u.Host || old.Database != u.Database || settings.Mode < oldSettings.Mode || settings.RootFile != oldSettings.RootFile || !sameLogInDemands(old, u) {
 			s.Reader = nil
 		}
 	}
 	s.Hosts = []string{u.Host}
 	return nil
+}
+
+// sameLogInDemands reports whether two URLs agree on the options that keep PostgreSQL's password from being sent in the clear.
+func sameLogInDemands(a, b *dburl.URL) bool {
+	differs := func(name string) bool { return a.Options.Get(name) != b.Options.Get(name) }
+	return !slices.ContainsFunc([]string{"channel_binding", "channelBinding", "require_auth"}, differs)
 }
 
 // setReader takes the reader as a URL of the same database, or as USER:PASSWORD. An empty text removes the reader.
