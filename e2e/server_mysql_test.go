@@ -147,6 +147,7 @@ func mysqlStatements(t *testing.T, b *broker, s mysqlServer) {
 func mysqlReader(t *testing.T, b *broker, s mysqlServer) {
 	contains(t, b.try("", "run", "-c", "mysql/read", "--", "true").stderr, "--make-reader")
 	contains(t, b.cli("credential", "update", "db", "--make-reader"), "GRANT SELECT, SHOW VIEW ON `my\\_shop`.*")
+	contains(t, fmt.Sprint(b.statements("mysql")), "CREATE USER 'keyvalet_reader_", "GRANT SELECT, SHOW VIEW")
 	contains(t, b.cli("credential", "test", "db"), "reader")
 	out := s.run(b, "SELECT note FROM orders WHERE id = 1; DELETE FROM orders; SELECT * FROM myxshop.other;", "-c", "mysql/read")
 	contains(t, out, "first", "DELETE command denied", "SELECT command denied")

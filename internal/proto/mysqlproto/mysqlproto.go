@@ -168,6 +168,13 @@ func (Protocol) MakeReader(session *connection.Session, user, password string) (
 	create := func(password string) string { return "CREATE USER " + reader + " IDENTIFIED BY '" + password + "'" }
 	allow := "GRANT SELECT, SHOW VIEW ON `" + database + "`.* TO " + reader
 	shown := []string{create(connection.ShownPassword), allow}
+	// Both are admitted before either is sent, so that a refusal leaves no account behind.
+	for _, statement := range shown {
+		verb, _, _ := strings.Cut(statement, " ")
+		if err := session.Admit(&connection.Statement{Verb: verb, Masked: statement, Writes: true}); err != nil {
+			return nil, err
+		}
+	}
 	if err := s.execute(create(password)); err != nil {
 		return shown, err
 	}
