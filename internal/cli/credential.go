@@ -107,7 +107,7 @@ keyvalet credential create web --provider ssh --hosts web.example.com --user dep
 			return show(c, cmd, http.MethodPost, credentialsPath, in, func(stored vault.Credential) {
 				say("Stored %s. The secret goes only to %s.", stored.ID, joined(stored.Hosts))
 				if catalog.BuiltIn(stored.Provider) != nil {
-					say("Use it: keyvalet run -c %s -- COMMAND", stored.ID)
+					say("Use it: keyvalet run -c %s -- COMMAND", scopeOf(stored))
 				} else {
 					say("Now say what it may do: keyvalet capability create %s/all --provider %s --methods GET POST --paths /", stored.Provider, stored.Provider)
 				}
@@ -118,6 +118,14 @@ keyvalet credential create web --provider ssh --hosts web.example.com --user dep
 	cmd.ValidArgsFunction = completeProviders
 	flags.declare(cmd)
 	return c.withJSON(cmd)
+}
+
+// scopeOf returns what follows -c to grant a credential. A scope that is a provider's name means that provider, so such an id cannot stand alone.
+func scopeOf(c vault.Credential) string {
+	if c.ID != c.Provider && catalog.BuiltIn(c.ID) != nil {
+		return c.Provider + " --credential " + c.ID
+	}
+	return c.ID
 }
 
 func (c *cli) credentialUpdate() *cobra.Command {

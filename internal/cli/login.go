@@ -53,7 +53,7 @@ keyvalet credential login google    # again, with the stored client`,
 				return err
 			}
 			return show(c, cmd, http.MethodPost, at("/api/logins", prompt.LoginID)+"/finish", back, func(stored vault.Credential) {
-				say("Logged in. Use it: keyvalet run -c %s -- COMMAND", stored.ID)
+				say("Logged in. Use it: keyvalet run -c %s -- COMMAND", scopeOf(stored))
 			})
 		})
 	flags := cmd.Flags()
