@@ -19,7 +19,7 @@ const (
 
 var upstreamRoutes = map[string]http.HandlerFunc{
 	"POST /call": func(w http.ResponseWriter, r *http.Request) {
-		if body, _ := io.ReadAll(r.Body); string(body) != question {
+		if body, _ := io.ReadAll(r.Body); string(body) != question && string(body) != order {
 			http.Error(w, "the upstream got the wrong body", http.StatusBadRequest)
 			return
 		}

@@ -165,15 +165,18 @@ func pgValue(t *testing.T, conn *pgx.Conn, sql string) string {
 }
 
 // wantPGError fails unless err is an ErrorResponse with the SQLSTATE and the texts.
-func wantPGError(t *testing.T, err error, state string, texts ...string) *pgconn.PgError {
+func wantPGError(t *testing.T, err error, state string, texts ...string) pgSaid {
 	t.Helper()
 	said, ok := errors.AsType[*pgconn.PgError](err)
 	if !ok || said.Code != state {
 		t.Fatalf("got %v, want an error with the state %s", err, state)
 	}
 	contains(t, said.Message+said.Detail+said.Hint, texts...)
-	return said
+	return pgSaid{said.Severity, said.Detail, said.Hint}
 }
+
+// pgSaid has the parts of an ErrorResponse that some tests look at further.
+type pgSaid struct{ Severity, Detail, Hint string }
 
 // pgRecord returns each of PostgreSQL's statements in the audit log, on a line after its decision.
 func (b *broker) pgRecord() string {

@@ -233,7 +233,7 @@ func (c *cli) credentialShow() *cobra.Command {
 		return show(c, cmd, http.MethodGet, at(credentialsPath, args[0]), nil, func(one vault.Credential) {
 			pairs := []string{"ID", one.ID, "Provider", one.Provider, "State", state(one), "Hosts", joined(one.Hosts), "Auth", compact(one.Auth), "Reader", one.Reader,
 				"Budget", one.Limits.String(), "Workspace", one.WorkspaceID, "Group", one.GroupID, "Created", localTime(one.CreatedAt), "Updated", localTime(one.UpdatedAt)}
-			fields(append(pairs, labelled("Rule", one.Set.Describe())...)...)
+			fields(append(pairs, labelled("Rule", one.Describe())...)...)
 		})
 	}))
 }

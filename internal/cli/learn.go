@@ -111,14 +111,14 @@ func writeProjectFile(w io.Writer, learned learn.Learned) error {
 	for _, sentence := range learned.Notes {
 		comment(sentence)
 	}
-	line := "keyvalet run"
+	var flags []string
 	for _, s := range settingsOf(learned) {
 		if err := toml.NewEncoder(&file).Encode(map[string]any{s.flag: s.value}); err != nil {
 			return err
 		}
-		line += asFlags(s)
+		flags = append(flags, asFlags(s))
 	}
-	comment("As a command: " + line + " -- COMMAND")
+	comment("As a command: keyvalet run" + strings.Join(flags, "") + " -- COMMAND")
 	_, err := io.WriteString(w, file.String())
 	return err
 }

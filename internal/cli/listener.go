@@ -52,7 +52,7 @@ func (l *listener) url() string { return l.URL(l.address(), l.broker.token) }
 
 // serve runs for as long as this process lives.
 func (l *listener) serve(ctx context.Context) {
-	for {
+	for ctx.Err() == nil {
 		local, err := l.Accept()
 		if err != nil {
 			// The process has probably run out of descriptors, which may pass.

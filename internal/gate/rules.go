@@ -10,7 +10,7 @@ import (
 // checkRules applies the rules of the grant and of the credential. It refuses the action, or notes the rule that makes it await approval.
 func (t *Ticket) checkRules() error {
 	g, c := t.Principal.Grant, t.Credential
-	if g.Empty() && c.Set.Empty() {
+	if g.Empty() && c.Empty() {
 		return nil
 	}
 	for _, owner := range [...]struct {

@@ -68,7 +68,7 @@ func (c *Console) addCredential(r *request) (notice, error) {
 		}
 		in.Auth = &catalog.Auth{Type: catalog.SSH, Username: r.field("user"), HostKey: hostKey}
 		if passphrase := r.PostFormValue("passphrase"); passphrase != "" {
-			in.Secret, _ = json.Marshal(sshproto.Secret{PrivateKey: r.field("secret"), Passphrase: passphrase}) //nolint:gosec // it goes to the vault, and texts always encode
+			in.Secret, _ = json.Marshal(sshproto.Secret{PrivateKey: r.field("secret"), Passphrase: passphrase}) // Texts always encode.
 		}
 	}
 	_, err := c.Broker.Vault.Create(r.Context(), r.actor, in)

@@ -131,7 +131,7 @@ func (t TLS) Config(host string, roots *x509.CertPool) (*tls.Config, error) {
 	if t.Mode == Disable {
 		return nil, nil
 	}
-	config := &tls.Config{ServerName: (&url.URL{Host: host}).Hostname(), RootCAs: roots, MinVersion: tls.VersionTLS12, InsecureSkipVerify: t.Mode < VerifyFull}
+	config := &tls.Config{ServerName: (&url.URL{Host: host}).Hostname(), RootCAs: roots, MinVersion: tls.VersionTLS12, InsecureSkipVerify: t.Mode < VerifyFull} //nolint:gosec // the URL decides, and VerifyCA is checked below
 	if t.RootFile != "" {
 		text, err := textfile.Read(t.RootFile)
 		config.RootCAs = x509.NewCertPool()

@@ -81,7 +81,7 @@ func (in *Input) apply(s *stored) (err error) {
 	set(&s.Limits, in.Limits)
 	set(&s.DenyIf, in.DenyIf)
 	set(&s.AskIf, in.AskIf)
-	if err := s.Set.Check(); err != nil {
+	if err := s.Check(); err != nil {
 		return err
 	}
 	if err := s.check(); err != nil {

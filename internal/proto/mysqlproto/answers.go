@@ -35,8 +35,8 @@ func statusOf(message []byte) uint16 {
 	if message[0] == eofMessage {
 		c.bytes(2) // warnings
 	} else {
-		c.length() // rows
-		c.length() // last id
+		c.skipNumber() // rows
+		c.skipNumber() // last id
 	}
 	return uint16(c.number(2))
 }

@@ -121,17 +121,15 @@ func (c *cursor) number(size int) (n uint64) {
 	return n
 }
 
-// length reads a number whose first byte says how long it is.
-func (c *cursor) length() uint64 {
-	switch first := c.number(1); first {
+// skipNumber passes over a number whose first byte says how long it is.
+func (c *cursor) skipNumber() {
+	switch c.number(1) {
 	case 0xfc:
-		return c.number(2)
+		c.bytes(2)
 	case 0xfd:
-		return c.number(3)
+		c.bytes(3)
 	case 0xfe:
-		return c.number(8)
-	default:
-		return first
+		c.bytes(8)
 	}
 }
 

@@ -124,7 +124,7 @@ func readMultipart(body []byte, boundary string) (*Fields, error) {
 	errBroken := errors.New("it is not a well-formed form with plain field names")
 	f := &Fields{Form: url.Values{}}
 	form := multipart.NewReader(bytes.NewReader(body), boundary)
-	for parts := 0; parts < maxFields; parts++ {
+	for parts := range maxFields {
 		part, err := form.NextRawPart()
 		if err == io.EOF { //nolint:errorlint // a wrapped EOF is a form that broke off
 			// A boundary that Go's reader passed over, for instance one after a bare line feed, could begin a part for another reader.
