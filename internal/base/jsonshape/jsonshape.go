@@ -3,23 +3,33 @@ package jsonshape
 
 // Measure returns how deep a text nests, and about how many fields and items it has. It does not check that the text is JSON.
 func Measure[Text string | []byte](text Text) (deepest, items int) {
-	depth, quoted := 0, false
+	depth := 0
 	for i := 0; i < len(text); i++ {
-		switch c := text[i]; {
-		case quoted && c == '\\':
-			i++
-		case c == '"':
-			quoted = !quoted
-		case quoted:
-		case c == '}' || c == ']':
+		switch text[i] {
+		case '"':
+			i = EndOfString(text, i)
+		case '}', ']':
 			depth--
-		case c == '{' || c == '[':
+		case '{', '[':
 			depth++
 			items++
 			deepest = max(deepest, depth)
-		case c == ',':
+		case ',':
 			items++
 		}
 	}
 	return deepest, items
+}
+
+// EndOfString returns the place of the quote that closes the string which opens at start, or the text's length if there is none.
+func EndOfString[Text string | []byte](text Text, start int) int {
+	for i := start + 1; i < len(text); i++ {
+		if text[i] == '"' {
+			return i
+		}
+		if text[i] == '\\' {
+			i++
+		}
+	}
+	return len(text)
 }

@@ -112,15 +112,21 @@ func (*evaluation) Parent() interpreter.Activation { return nil }
 // jsonAdapter turns JSON into CEL's values one level at a time, so that a rule pays only for the fields that it reads.
 type jsonAdapter struct{}
 
+// rawJSON is the text of a field that no rule has read yet. It takes far less memory than a gjson.Result.
+type rawJSON string
+
 func (a jsonAdapter) NativeToValue(value any) ref.Val {
 	json, isJSON := value.(gjson.Result)
+	if raw, isRaw := value.(rawJSON); isRaw {
+		json, isJSON = gjson.Parse(string(raw)), true
+	}
 	switch {
 	case !isJSON:
 		return types.DefaultTypeAdapter.NativeToValue(value)
 	case json.IsObject():
 		members := map[string]any{}
 		json.ForEach(func(name, member gjson.Result) bool {
-			members[name.Str] = member
+			members[name.Str] = rawJSON(member.Raw)
 			return true
 		})
 		return types.NewStringInterfaceMap(a, members)
