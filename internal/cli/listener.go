@@ -84,7 +84,7 @@ func (l *listener) carry(ctx context.Context, local net.Conn) error {
 	if refusal, ok := errors.AsType[*fault.Error](err); ok {
 		return refusal
 	} else if err != nil {
-		return fault.New(fault.UpstreamUnreachable, "%s", fmt.Sprint(err)).Try("check that the broker runs, and that whatever stands before it passes WebSockets")
+		return fault.New(fault.UpstreamUnreachable, "%v", err).Try("check that the broker runs, and that whatever stands before it passes WebSockets")
 	}
 	defer socket.CloseNow() //nolint:errcheck // it may be closed already
 	ctx, stop := context.WithCancel(ctx)

@@ -12,9 +12,9 @@ import (
 // narrowest returns the capability that admits a call and as little else as possible.
 // It chooses among those that the grant had and the parts of the one that was used, so the learned grant is never the wider one.
 func (l *lesson) narrowest(call audit.Line, used *catalog.Capability) (*catalog.Capability, error) {
-	path, readable := recordedPath(call)
+	path, pathErr := catalog.ParsePath(call.Path)
 	// An envelope names its capability, so no other would admit it.
-	if !readable || call.Door == envelopeDoor {
+	if pathErr != nil || call.Door == envelopeDoor {
 		return used, nil
 	}
 	all, err := l.Catalog.For(l.grant.Owner).Of(l.ctx, used.Provider)
@@ -34,11 +34,6 @@ func (l *lesson) narrowest(call audit.Line, used *catalog.Capability) (*catalog.
 }
 
 const envelopeDoor = "envelope"
-
-func recordedPath(call audit.Line) (catalog.Path, bool) {
-	path, err := catalog.ParsePath(call.Path)
-	return path, err == nil
-}
 
 func admits(c *catalog.Capability, call audit.Line, path catalog.Path) bool {
 	if !slices.Contains(c.Allow.Methods, call.Method) || c.Covers(path) == 0 {

@@ -110,6 +110,12 @@ func (r *request) Prepare(t *gate.Ticket) error {
 	return r.Problem
 }
 
+// CanExplain reports whether an error is one of the broker's own, which is worded for a client. A connection that closed is not.
+func CanExplain(err error) bool {
+	_, isOwn := errors.AsType[*fault.Error](err)
+	return isOwn
+}
+
 // Explain words an error for a protocol whose errors are one line of text.
 func Explain(err error) string {
 	f := fault.From(err)

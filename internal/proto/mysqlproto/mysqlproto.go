@@ -33,7 +33,7 @@ func (Protocol) Serve(ctx context.Context, caller *connection.Caller) {
 		return
 	}
 	err = serve(ctx, caller, client, session)
-	if _, isOwn := errors.AsType[*fault.Error](err); isOwn {
+	if connection.CanExplain(err) {
 		tell(client, err)
 	} else {
 		err = nil // One side has closed its connection.
@@ -74,7 +74,7 @@ func serve(ctx context.Context, caller *connection.Caller, client *peer, session
 		err = checkDatabase(r.database, s.account.Database)
 	}
 	if err != nil {
-		if _, isOwn := errors.AsType[*fault.Error](err); isOwn {
+		if connection.CanExplain(err) {
 			err = caller.Refuse(ctx, err)
 		}
 		return err

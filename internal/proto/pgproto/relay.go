@@ -50,7 +50,7 @@ func (r *relay) run() error {
 	both.Go(func() {
 		betweenMessages, err := r.passAnswers()
 		// A buffer keeps its error, so flushing tells whether it was the client's side that failed.
-		if _, isOwn := errors.AsType[*fault.Error](err); !isOwn && !r.clientLeft.Load() && r.client.out.Flush() == nil {
+		if !connection.CanExplain(err) && !r.clientLeft.Load() && r.client.out.Flush() == nil {
 			err = errServerLeft
 		}
 		end(err)
@@ -75,7 +75,7 @@ func (r *relay) run() error {
 // ownReason returns why the connection ended, or nil if that is only that the client left.
 func ownReason(ended context.Context) error {
 	reason := context.Cause(ended)
-	if _, isOwn := errors.AsType[*fault.Error](reason); isOwn {
+	if connection.CanExplain(reason) {
 		return reason
 	}
 	return nil

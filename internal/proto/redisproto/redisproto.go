@@ -43,7 +43,7 @@ func (Protocol) Serve(ctx context.Context, caller *connection.Caller) {
 		}
 		first = nil
 	}
-	if _, isOwn := errors.AsType[*fault.Error](err); !isOwn {
+	if !connection.CanExplain(err) {
 		err = nil // One side has closed its connection.
 	}
 	tell(caller, err)
@@ -52,7 +52,7 @@ func (Protocol) Serve(ctx context.Context, caller *connection.Caller) {
 
 // tell sends a client the reason why its connection ends, if there is one to tell.
 func tell(client net.Conn, reason error) {
-	if _, isOwn := errors.AsType[*fault.Error](reason); isOwn {
+	if connection.CanExplain(reason) {
 		_ = client.SetWriteDeadline(time.Now().Add(time.Second))
 		_, _ = io.WriteString(client, errorReply(reason)) // The client may be gone.
 	}

@@ -16,16 +16,6 @@ import (
 // maxMaskedBytes is a little more than the audit log keeps, so that the log marks a statement which was cut.
 const maxMaskedBytes = 2100
 
-// Admit decides on each statement in a text. The text may be sent only if all of them are allowed.
-func Admit(session *connection.Session, text string, d Dialect) error {
-	for statement := range Statements(text, d) {
-		if err := session.Admit(statement); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 // Statements yields the statements in a text. One that is only white space and comments is passed over.
 // A statement can be admitted any number of times, as a prepared one is.
 func Statements(text string, d Dialect) iter.Seq[*connection.Statement] {
